@@ -1,0 +1,58 @@
+"""Flags that mean the same in several commands."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from l0dist.errors import InputError
+
+Method = Annotated[str, typer.Option("--method", help="The method, such as frame or pdasc.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="An option of the method. May be repeated."),
+]
+Maps = Annotated[Path | None, typer.Option("--maps", help="Coil maps, instead of estimating them.")]
+Mask = Annotated[Path | None, typer.Option("--mask", help="Which samples were measured.")]
+Trajectory = Annotated[
+    Path | None, typer.Option("--trajectory", help="Sample positions, in BART's convention.")
+]
+Axes = Annotated[str | None, typer.Option("--axes", help="The input's axes, such as coil,y,x.")]
+Variable = Annotated[
+    str | None, typer.Option("--variable", help="The array to read from a file that has several.")
+]
+Workers = Annotated[int | None, typer.Option("--workers", min=1, help="Worker processes to start.")]
+MemoryLimit = Annotated[
+    str | None, typer.Option("--memory-limit", help="Memory for each worker, such as 1GB.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option("--scheduler", help="The address of a Dask scheduler to use.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the outcome as JSON.")]
+
+
+def parse_value(text: str) -> Any:
+    """A number, true, false or null where the text is one; otherwise the text itself."""
+    text = text.strip()
+    if text.lower() in ("true", "false", "null", "none"):
+        return json.loads(text.lower().replace("none", "null"))
+    for number in (int, float):
+        try:
+            return number(text)
+        except ValueError:
+            continue
+    return text
+
+
+def split_assignment(text: str, flag: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (equals and name.strip() and value.strip()):
+        raise InputError(f"{flag} takes KEY=VALUE, not {text!r}")
+    return name.strip().replace("-", "_"), value
+
+
+def parse_settings(assignments: list[str] | None) -> dict[str, Any]:
+    pairs = (split_assignment(text, "--set") for text in assignments or ())
+    return {name: parse_value(value) for name, value in pairs}

@@ -1,0 +1,1 @@
+"""Planning runs and executing them, in process or on Dask workers."""

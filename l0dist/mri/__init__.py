@@ -1,0 +1,1 @@
+"""Scans, their calibration, and the reconstruction of one block."""

@@ -1,0 +1,277 @@
+"""A scan: k-space with named axes, and whatever else is known about how it was acquired."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from l0dist.errors import InputError
+from l0dist.solvers.result import html_table
+
+#: Fourier-encoded on a grid, and centred: k = 0 is at index n // 2.
+SPATIAL_AXES = ("x", "y", "z")
+#: Along a non-Cartesian trajectory.
+TRAJECTORY_AXES = ("sample", "shot")
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Scan:
+    """K-space, with a name for each axis.
+
+    `x`, `y` and `z` are Fourier-encoded, `coil` counts receivers, and `sample` and `shot` run along
+    a trajectory. Any other name (`slice`, `frame`, `echo`, ...) counts separate images.
+
+    `kspace` and `maps` may stay on disk: anything picklable with `shape`, `dtype` and indexing by
+    slices will do. The other arrays are kept with as many axes as `kspace`, of size 1 where they
+    do not vary.
+    """
+
+    kspace: Any
+    axes: tuple[str, ...]
+    #: True where a sample was measured. Without it, exact zeros are taken as not measured.
+    mask: np.ndarray | None
+    #: Coil sensitivities; one further, last axis may count sets of maps.
+    maps: Any
+    _: KW_ONLY
+    #: Sample positions in cycles per field of view; a further, last axis holds x, y[, z].
+    trajectory: np.ndarray | None
+    #: Density compensation weights for a trajectory, in any unit.
+    density: np.ndarray | None
+    #: Calibration k-space acquired separately: centred, perhaps smaller, zero where not measured.
+    reference: Any
+    #: The coils' noise covariance, from a noise scan, as it applies to one sample of `kspace`.
+    noise_covariance: np.ndarray | None
+    #: The image's size along spatial axes: a centre crop, or the grid for a trajectory.
+    matrix: Mapping[str, int]
+    #: Millimetres along spatial axes and `slice`, where known.
+    voxel_size: Mapping[str, float]
+    #: What a reader inferred or doubts, for the user to see.
+    notes: tuple[str, ...]
+
+    def __init__(
+        self,
+        kspace: Any,
+        axes: str | Sequence[str] = "coil,y,x",
+        mask: Any = None,
+        maps: Any = None,
+        *,
+        trajectory: Any = None,
+        density: Any = None,
+        reference: Any = None,
+        noise_covariance: Any = None,
+        matrix: Mapping[str, int] | None = None,
+        voxel_size: Mapping[str, float] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        kspace = _numbers(kspace, "k-space")
+        if 0 in kspace.shape:
+            raise InputError(f"k-space of shape {kspace.shape} is empty")
+        values = vars(self)  # The fields are frozen to everyone else.
+        values.update(kspace=kspace, axes=parse_axes(axes, kspace.shape), notes=tuple(notes))
+        values.update(voxel_size=dict(voxel_size or {}))
+        values["trajectory"] = self._checked_trajectory(trajectory)
+        values["matrix"] = self._checked_matrix(dict(matrix or {}))
+        values["mask"] = None if mask is None else self._checked_mask(mask)
+        values["maps"] = None if maps is None else self._checked_maps(_numbers(maps, "coil maps"))
+        values["density"] = None if density is None else self._per_sample(density, "density")
+        values["reference"] = self._checked_reference(reference)
+        values["noise_covariance"] = self._checked_covariance(noise_covariance)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.kspace.shape)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.axes, self.shape, strict=True))
+
+    @property
+    def coils(self) -> int:
+        return self.sizes.get("coil", 1)
+
+    @property
+    def encoded_axes(self) -> tuple[str, ...]:
+        """The axes along which one image's samples lie."""
+        return tuple(axis for axis in self.axes if axis in SPATIAL_AXES + TRAJECTORY_AXES)
+
+    @property
+    def batch_axes(self) -> tuple[str, ...]:
+        """The axes that count separate images."""
+        return tuple(axis for axis in self.axes if axis not in (*self.encoded_axes, "coil"))
+
+    @property
+    def image_sizes(self) -> dict[str, int]:
+        """The image's axes and sizes: the scan's, in their order, less the coil axis."""
+        sizes: dict[str, int] = {}
+        for axis, size in self.sizes.items():
+            if axis in TRAJECTORY_AXES:
+                sizes.update(self.matrix)
+            elif axis != "coil":
+                sizes[axis] = self.matrix.get(axis, size)
+        return sizes
+
+    def _checked_trajectory(self, trajectory: Any) -> np.ndarray | None:
+        on_path = [axis in TRAJECTORY_AXES for axis in self.encoded_axes]
+        if trajectory is None:
+            if any(on_path):
+                raise InputError("the axes 'sample' and 'shot' need a trajectory (--trajectory)")
+            return None
+        if not all(on_path):
+            raise InputError("with a trajectory, name the k-space axes 'sample' and 'shot'")
+        points = np.asarray(_numbers(trajectory, "the trajectory"))
+        if points.ndim < 2 or points.shape[-1] not in (2, 3) or np.iscomplexobj(points):
+            raise InputError(f"a trajectory ends in 2 or 3 real coordinates, not {points.shape}")
+        parts = [self._per_sample(part, "trajectory") for part in np.moveaxis(points, -1, 0)]
+        return np.stack(parts, axis=-1)
+
+    def _checked_matrix(self, matrix: dict[str, int]) -> dict[str, int]:
+        if self.trajectory is None:
+            limits = {axis: self.sizes[axis] for axis in self.encoded_axes}
+        else:
+            extents = np.abs(self.trajectory).reshape(-1, self.trajectory.shape[-1]).max(axis=0)
+            reach = zip(SPATIAL_AXES, extents, strict=False)
+            matrix = {axis: max(1, 2 * math.ceil(k - 1e-3)) for axis, k in reach} | matrix
+            limits = dict.fromkeys(SPATIAL_AXES[: len(extents)], 2**14)
+        for axis, size in matrix.items():
+            if not 1 <= size <= limits.get(axis, 0):
+                raise InputError(f"the image cannot have {size} points along {axis!r}")
+        return {axis: int(size) for axis, size in matrix.items()}
+
+    def _checked_mask(self, mask: Any) -> np.ndarray:
+        sampled = self._aligned(_finite(mask, "the mask") != 0, "mask", with_coil=False)
+        if "coil" in self.axes:
+            sampled = sampled.any(axis=self.axes.index("coil"), keepdims=True)
+        if not sampled.any():
+            raise InputError("the mask is empty: it marks no sample as measured")
+        return sampled
+
+    def _checked_maps(self, maps: Any) -> Any:
+        wanted = self.sizes
+        if self.trajectory is not None:
+            # Off the grid, maps are (coil, x, y[, z][, set]) and serve every image.
+            expected = (self.coils, *self.matrix.values())
+            if (
+                tuple(maps.shape[: len(expected)]) != expected
+                or len(maps.shape) > len(expected) + 1
+            ):
+                raise InputError(f"coil maps of shape {maps.shape} do not match {expected}")
+            return maps
+        if not _broadcasts(maps.shape[: len(wanted)], self.shape) or (
+            len(maps.shape) > len(wanted) + 1
+        ):
+            maps = self._aligned(np.asarray(maps), "coil maps", with_coil=True)
+        for axis, size in zip(self.axes, maps.shape, strict=False):
+            if axis not in self.batch_axes and size != wanted[axis]:
+                raise InputError(f"the coil maps have {size} along {axis!r}, not {wanted[axis]}")
+        return maps
+
+    def _checked_reference(self, reference: Any) -> Any:
+        if reference is None:
+            return None
+        reference = _numbers(reference, "the calibration data")
+        if len(reference.shape) != len(self.axes) or not all(
+            size <= full if axis in SPATIAL_AXES else size == full or (size == 1 and axis != "coil")
+            for axis, size, full in zip(self.axes, reference.shape, self.shape, strict=True)
+        ):
+            raise InputError(f"calibration data of shape {reference.shape} do not fit {self.sizes}")
+        return reference
+
+    def _checked_covariance(self, covariance: Any) -> np.ndarray | None:
+        if covariance is None:
+            return None
+        matrix = _finite(covariance, "the noise covariance").astype(np.complex128)
+        if matrix.shape != (self.coils, self.coils):
+            raise InputError(
+                f"a noise covariance of {matrix.shape} does not fit {self.coils} coils"
+            )
+        return matrix
+
+    def _per_sample(self, values: Any, name: str) -> np.ndarray:
+        real = _finite(values, f"the {name}").real.astype(np.float32)
+        return self._aligned(real, name, with_coil=False)
+
+    def _aligned(self, array: np.ndarray, name: str, with_coil: bool) -> np.ndarray:
+        """Give an array the scan's axes, by adding those of size 1 that it lacks."""
+        if _broadcasts(array.shape, self.shape):
+            return array
+        usable = [axis for axis in self.axes if with_coil or axis != "coil"]
+        one_image = [axis for axis in usable if axis not in self.batch_axes]
+        for axes in (usable, one_image, usable[len(usable) - array.ndim :]):
+            if _broadcasts(array.shape, [self.sizes[axis] for axis in axes]):
+                return self._with_axes(array, axes)
+        array = array.squeeze()
+        for choices in (one_image, usable):
+            matches = [
+                axes
+                for axes in itertools.combinations(choices, array.ndim)
+                if array.shape == tuple(self.sizes[axis] for axis in axes)
+            ]
+            if len(matches) == 1:
+                return self._with_axes(array, matches[0])
+        raise InputError(f"the shape of the {name}, {array.shape}, does not fit {self.sizes}")
+
+    def _with_axes(self, array: np.ndarray, axes: Sequence[str]) -> np.ndarray:
+        sizes = dict(zip(axes, array.shape, strict=True))
+        return array.reshape([sizes.get(axis, 1) for axis in self.axes])
+
+    def summary(self) -> dict[str, str]:
+        """What the scan holds, without reading its samples."""
+        extras = ("mask", "maps", "trajectory", "density", "reference", "noise_covariance")
+        rows = {
+            "k-space": f"{_describe(self.sizes)} ({self.kspace.dtype})",
+            "image": _describe(self.image_sizes),
+            "voxel size (mm)": _describe(self.voxel_size),
+            "also holds": ", ".join(name for name in extras if getattr(self, name) is not None),
+            "notes": "; ".join(self.notes),
+        }
+        return {name: text for name, text in rows.items() if text}
+
+    def __repr__(self) -> str:
+        return f"Scan({_describe(self.sizes)})"
+
+    def _repr_html_(self) -> str:
+        return html_table("Scan", self.summary())
+
+
+def parse_axes(axes: str | Sequence[str], shape: Sequence[int]) -> tuple[str, ...]:
+    """Checked axis names for an array of this shape."""
+    given = axes.split(",") if isinstance(axes, str) else axes
+    aliases = {"kx": "x", "ky": "y", "kz": "z", "coils": "coil", "channel": "coil", "c": "coil"}
+    names = tuple(aliases.get(name, name) for name in (str(name).strip().lower() for name in given))
+    text = ",".join(names)
+    if len(names) != len(shape):
+        raise InputError(f"axes {text!r} name {len(names)} axes, but the shape is {tuple(shape)}")
+    if len(set(names)) < len(names) or not all(name.isidentifier() for name in names):
+        raise InputError(f"axes {text!r} must be different words, such as slice,coil,y,x")
+    if not set(names) & {*SPATIAL_AXES, *TRAJECTORY_AXES}:
+        raise InputError(f"axes {text!r} name no encoded axis (x, y, z, sample or shot)")
+    return names
+
+
+def _numbers(array: Any, name: str) -> Any:
+    if not (hasattr(array, "shape") and hasattr(array, "dtype")):
+        try:
+            array = np.asarray(array)
+        except ValueError as error:
+            raise InputError(f"{name} is not a regular array") from error
+    if np.dtype(array.dtype).kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not {array.dtype}")
+    return array
+
+
+def _finite(array: Any, name: str) -> np.ndarray:
+    values = np.asarray(_numbers(array, name))
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} holds NaN or Inf")
+    return values
+
+
+def _broadcasts(shape: Sequence[int], full: Sequence[int]) -> bool:
+    return len(shape) == len(full) and all(n in (1, m) for n, m in zip(shape, full, strict=True))
+
+
+def _describe(sizes: Mapping[str, float]) -> str:
+    return " × ".join(f"{axis} {size:.10g}" for axis, size in sizes.items())

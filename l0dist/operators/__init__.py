@@ -1,0 +1,1 @@
+"""Linear maps on shaped arrays."""

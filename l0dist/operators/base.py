@@ -1,0 +1,125 @@
+"""What every linear map offers: shapes, an adjoint, composition and column norms."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from l0dist.errors import InputError
+
+Shape = tuple[int, ...]
+# A NumPy array, or, for an operator that the cluster has split, its blocks on the workers.
+Vector = Any
+
+
+class Operator(ABC):
+    """A linear map A from arrays of `input_shape` to arrays of `output_shape`.
+
+    `forward`, `adjoint` and `normal` trust their argument, never change it, keep its precision
+    and return a new array. `A @ x` is the checked form for users.
+    """
+
+    input_shape: Shape
+    output_shape: Shape
+    #: A has complex entries, so that even real input gives complex output.
+    is_complex: bool = False
+    #: The unknown is real though the data are complex; the adjoint is then Re(Aᴴy).
+    real_input: bool = False
+    #: A is square, with AᴴA = AAᴴ = I.
+    is_unitary: bool = False
+    #: AAᴴ is the identity on the range of A, so that Aᴴ is its pseudo-inverse.
+    orthonormal_rows: bool = False
+
+    # Makes `array @ operator` a TypeError instead of an object array.
+    __array_ufunc__ = None
+
+    @abstractmethod
+    def forward(self, x: Vector) -> Vector:
+        """Ax."""
+
+    @abstractmethod
+    def adjoint(self, y: Vector) -> Vector:
+        """Aᴴy."""
+
+    def normal(self, x: Vector) -> Vector:
+        """AᴴAx."""
+        return self.adjoint(self.forward(x))
+
+    def column_norms(self) -> Vector:
+        """The norm of each column: one number if all are alike, else an array of `input_shape`."""
+        if self.is_unitary:
+            return 1.0
+        from l0dist.operators.probing import probe_column_norms
+
+        return probe_column_norms(self)
+
+    def norm_bound(self) -> float | None:
+        """An upper bound on the spectral norm, if one is known without iterating."""
+        return 1.0 if self.is_unitary or self.orthonormal_rows else None
+
+    @property
+    def measurement_count(self) -> int:
+        """The rows that measure something: fewer than the output's size under a mask."""
+        return self.shape[0]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the matrix that acts on flattened arrays."""
+        return math.prod(self.output_shape), math.prod(self.input_shape)
+
+    @property
+    def H(self) -> Operator:
+        """The adjoint, as an operator."""
+        from l0dist.operators.algebra import Adjoint
+
+        return Adjoint(self)
+
+    def input_dtype(self, data_dtype: DTypeLike) -> np.dtype:
+        """The type of an unknown that explains data of this type, in the same precision."""
+        dtype = floating(data_dtype)
+        if self.real_input:
+            return np.finfo(dtype).dtype
+        return np.result_type(dtype, np.complex64) if self.is_complex else dtype
+
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Operator):
+            from l0dist.operators.algebra import compose
+
+            return compose(self, other)
+        # An entry point, since this layer may not import the one that knows Dask.
+        if (product := _foreign_product(other)) is not None:
+            return product(self, other)
+        x = np.asarray(other)
+        x = x.astype(floating(x.dtype), copy=False)
+        if x.shape == self.input_shape:
+            return self.forward(x)
+        if x.shape == (self.shape[1],):
+            return self.forward(x.reshape(self.input_shape))
+        raise InputError(f"{self!r} takes an array of shape {self.input_shape}, not {x.shape}")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.input_shape} -> {self.output_shape})"
+
+
+def floating(dtype: DTypeLike) -> np.dtype:
+    """The type in which to compute with values of `dtype`: single stays single."""
+    given = np.dtype(dtype)
+    if given.kind == "c":
+        return np.dtype(np.complex64 if given.itemsize == 8 else np.complex128)
+    if given.kind in "biuf":
+        return np.dtype(np.float32 if given.kind == "f" and given.itemsize <= 4 else np.float64)
+    raise InputError(f"expected numbers, not values of type {given}")
+
+
+def _foreign_product(array: Any) -> Any:
+    """The function that applies an operator to another package's lazy arrays, if there is one."""
+    package = type(array).__module__.partition(".")[0]
+    if package in ("numpy", "builtins"):
+        return None
+    from importlib.metadata import entry_points
+
+    return next((point.load() for point in entry_points(group="l0dist.arrays", name=package)), None)

@@ -1,0 +1,1 @@
+"""The job queue, its dispatcher, its HTTP API and its client."""

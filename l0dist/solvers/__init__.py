@@ -1,0 +1,1 @@
+"""Sparse recovery methods, each written once against the vector-space interface."""

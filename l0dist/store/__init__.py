@@ -1,0 +1,1 @@
+"""Zarr layouts for scans, results and checkpoints."""
