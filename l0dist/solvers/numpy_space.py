@@ -17,7 +17,9 @@ class NumpySpace:
     def indexed(self, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
         return function(0, *arguments)
 
-    def stencil(self, function: Callable[..., Any], halo: int, *vectors: np.ndarray) -> np.ndarray:
+    def stencil(
+        self, function: Callable[..., Any], halo: int, *vectors: np.ndarray, axis: int = 0
+    ) -> np.ndarray:
         return function(0, *vectors)
 
     def put(self, like: np.ndarray, indices: np.ndarray, values: np.ndarray) -> np.ndarray:

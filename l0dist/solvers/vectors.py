@@ -26,7 +26,9 @@ class Space(Protocol):
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Vector: ...
 
-    def stencil(self, function: Callable[..., Any], halo: int, *vectors: Vector) -> Vector: ...
+    def stencil(
+        self, function: Callable[..., Any], halo: int, *vectors: Vector, axis: int = 0
+    ) -> Vector: ...
 
     def put(self, like: Vector, indices: np.ndarray, values: np.ndarray) -> Vector: ...
 
@@ -54,13 +56,13 @@ def indexed(function: Callable[..., Any], *arguments: Any) -> Vector:
     return space_of(*arguments).indexed(function, *arguments)
 
 
-def stencil(function: Callable[..., Any], halo: int, *vectors: Vector) -> Vector:
-    """An update that looks at most `halo` rows (of axis 0) to either side, without wrapping.
+def stencil(function: Callable[..., Any], halo: int, *vectors: Vector, axis: int = 0) -> Vector:
+    """An update that looks at most `halo` rows (along `axis`) to either side, without wrapping.
 
     `function(first_row, *blocks)` gets each block with the neighbouring rows that exist, and the
     row number at which they begin. It returns an array shaped like its first block.
     """
-    return space_of(*vectors).stencil(function, halo, *vectors)
+    return space_of(*vectors).stencil(function, halo, *vectors, axis=axis)
 
 
 def zeros_like(like: Vector, dtype: DTypeLike | None = None) -> Vector:

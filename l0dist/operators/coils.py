@@ -1,0 +1,128 @@
+"""Coil sensitivities, alone and followed by Cartesian sampling."""
+
+from typing import Any
+
+import numpy as np
+
+from l0dist.errors import InputError
+from l0dist.operators.base import Operator, floating
+from l0dist.operators.compiled import kernel
+from l0dist.operators.fourier import PartialFourier
+
+
+class Coils(Operator):
+    """Images (set, *grid) -> coil images (coil, *grid), by maps of shape (set, coil, *grid)."""
+
+    is_complex = True
+
+    def __init__(self, maps: Any) -> None:
+        given = np.asarray(maps)
+        if given.ndim < 3:
+            raise InputError(f"coil maps have the shape (set, coil, *grid), not {given.shape}")
+        self.maps = np.ascontiguousarray(given, np.result_type(floating(given.dtype), np.complex64))
+        sets, coils, *grid = self.maps.shape
+        self.input_shape, self.output_shape = (sets, *grid), (coils, *grid)
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        x = self.as_complex(x)
+        result = np.empty(self.output_shape, x.dtype)
+        for coil, image in enumerate(result):
+            self.spread(x, coil, image)
+        return result
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        y = self.as_complex(y)
+        result = np.zeros(self.input_shape, y.dtype)
+        for coil, image in enumerate(y):
+            self.gather(image, coil, result)
+        return result
+
+    def as_complex(self, array: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(array, self.input_dtype(array.dtype))
+
+    def spread(self, x: np.ndarray, coil: int, target: np.ndarray) -> None:
+        """Write what one coil sees of x into `target`."""
+        _spread(self._flat_maps, coil, x.reshape(len(x), -1), target.reshape(-1))
+
+    def gather(self, image: np.ndarray, coil: int, total: np.ndarray) -> None:
+        """Add one coil's part of the adjoint to `total`."""
+        _gather(self._flat_maps, coil, image.reshape(-1), total.reshape(len(total), -1))
+
+    @property
+    def _flat_maps(self) -> np.ndarray:
+        return self.maps.reshape(*self.maps.shape[:2], -1)
+
+    def column_norms(self) -> np.ndarray:
+        return np.linalg.norm(self.maps, axis=1)
+
+    def norm_bound(self) -> float:
+        # Gershgorin's bound on each pixel's Gram matrix: exact for orthogonal sets.
+        rows = (
+            sum(np.abs(np.vecdot(one, other, axis=0)) for other in self.maps) for one in self.maps
+        )
+        return float(np.sqrt(max(np.max(row) for row in rows)))
+
+
+class Sense(Operator):
+    """Images (set, *grid) -> sampled k-space (coil, *grid), one coil in cache at a time."""
+
+    is_complex = True
+
+    def __init__(self, maps: Any, mask: Any) -> None:
+        self.coils, self.fourier = Coils(maps), PartialFourier(mask)
+        self.maps, self.mask = self.coils.maps, self.fourier.mask
+        if self.maps.shape[2:] != self.mask.shape:
+            raise InputError(f"coil maps {self.maps.shape} do not fit a mask of {self.mask.shape}")
+        self.input_shape, self.output_shape = self.coils.input_shape, self.coils.output_shape
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        result = self.coils.forward(x)
+        for image in result:
+            image[...] = self.fourier.forward(image)
+        return result
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        result = np.zeros(self.input_shape, self.input_dtype(y.dtype))
+        for coil, kspace in enumerate(y):
+            self.coils.gather(self.fourier.adjoint(kspace), coil, result)
+        return result
+
+    def normal(self, x: np.ndarray) -> np.ndarray:
+        x = self.coils.as_complex(x)
+        planned = self.fourier.convolution_plan(x.dtype)
+        result = np.zeros_like(x)
+        for coil in range(self.output_shape[0]):
+            self.coils.spread(x, coil, planned.buffer)
+            self.fourier.convolve(planned)
+            self.coils.gather(planned.buffer, coil, result)
+        result *= 1 / planned.points
+        return result
+
+    def column_norms(self) -> np.ndarray:
+        return self.coils.column_norms() * self.fourier.column_norms()
+
+    def norm_bound(self) -> float:
+        return self.coils.norm_bound()
+
+    @property
+    def measurement_count(self) -> int:
+        return self.output_shape[0] * self.fourier.measurement_count
+
+
+@kernel
+def _spread(maps: np.ndarray, coil: int, x: np.ndarray, target: np.ndarray) -> None:
+    weights, image = maps[0, coil], x[0]
+    for pixel in range(target.size):
+        target[pixel] = weights[pixel] * image[pixel]
+    for extra in range(1, len(x)):
+        weights, image = maps[extra, coil], x[extra]
+        for pixel in range(target.size):
+            target[pixel] += weights[pixel] * image[pixel]
+
+
+@kernel
+def _gather(maps: np.ndarray, coil: int, image: np.ndarray, total: np.ndarray) -> None:
+    for number in range(len(total)):
+        weights, sums = maps[number, coil], total[number]
+        for pixel in range(image.size):
+            sums[pixel] += weights[pixel].conjugate() * image[pixel]

@@ -1,0 +1,100 @@
+"""The centred, unitary Fourier transform, kept on a mask."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from l0dist.errors import InputError
+from l0dist.operators.base import Operator
+from l0dist.operators.fft import Plan, plan
+
+
+class PartialFourier(Operator):
+    """x -> mask · F x on the whole grid, with both origins at index n // 2.
+
+    With `real=True` the unknown is real-valued, and the adjoint keeps only the real part.
+    """
+
+    is_complex = True
+
+    def __init__(self, mask: Any, real: bool = False) -> None:
+        given = np.asarray(mask)
+        if given.dtype.kind not in "biufc" or not 1 <= given.ndim <= 3:
+            raise InputError(f"a mask has 1 to 3 axes of 0 and 1, not {given.shape} {given.dtype}")
+        self.mask = np.ascontiguousarray(given != 0)
+        if given.dtype != bool and not np.array_equal(self.mask, given):
+            raise InputError("a mask holds only 0 and 1")
+        self._samples = int(np.count_nonzero(self.mask))
+        if not self._samples:
+            raise InputError("the mask is empty: it marks no sample as measured")
+        self.input_shape = self.output_shape = self.mask.shape
+        self.real_input = bool(real)
+        self.orthonormal_rows = not real
+        # AᴴA commutes with circular shifts, so it needs no centring, and no transform at all
+        # along an axis on which the mask is constant.
+        self._varying = varying_axes(self.mask)
+        one_line = tuple(slice(None if a in self._varying else 1) for a in range(self.mask.ndim))
+        self._corner_mask = np.fft.ifftshift(self.mask[one_line])
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        planned = plan(self.input_shape, x.dtype)
+        _roll_into(planned.buffer, x, -1)
+        planned.forward()
+        result = _centred_copy(planned)
+        result *= self.mask
+        return result
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        planned = plan(self.input_shape, y.dtype)
+        _roll_into(planned.buffer, y, -1)
+        planned.buffer *= self._corner_mask
+        planned.backward()
+        return _centred_copy(planned, self.real_input)
+
+    def normal(self, x: np.ndarray) -> np.ndarray:
+        planned = self.convolution_plan(x.dtype)
+        planned.buffer[...] = x
+        self.convolve(planned)
+        return (planned.buffer.real if self.real_input else planned.buffer) * (1 / planned.points)
+
+    def convolution_plan(self, dtype: Any) -> Plan:
+        return plan(self.input_shape, dtype, self._varying)
+
+    def convolve(self, planned: Plan) -> None:
+        """Apply `planned.points` · FᴴMF to the plan's buffer, in place."""
+        planned.forward()
+        planned.buffer *= self._corner_mask
+        planned.backward()
+
+    def column_norms(self) -> float:
+        return math.sqrt(self._samples / self.mask.size)
+
+    def norm_bound(self) -> float:
+        return 1.0
+
+    @property
+    def measurement_count(self) -> int:
+        return self._samples
+
+
+def varying_axes(mask: np.ndarray) -> tuple[int, ...]:
+    return tuple(a for a in range(mask.ndim) if not (mask == mask.take([0], axis=a)).all())
+
+
+def _centred_copy(planned: Plan, real: bool = False) -> np.ndarray:
+    source = planned.buffer.real if real else planned.buffer
+    result = np.empty(source.shape, source.dtype)
+    _roll_into(result, source, 1, 1 / math.sqrt(planned.points))
+    return result
+
+
+def _roll_into(target: np.ndarray, source: np.ndarray, sign: int, factor: float = 1.0) -> None:
+    """`factor` · fftshift (sign 1) or ifftshift (sign -1), in one pass and with no temporary."""
+    for corner in np.ndindex((2,) * source.ndim):
+        to, come = [], []
+        for half, size in zip(corner, source.shape, strict=True):
+            shift = sign * (size // 2) % size
+            to.append(slice(shift, None) if half else slice(shift))
+            come.append(slice(size - shift) if half else slice(size - shift, None))
+        np.multiply(source[tuple(come)], factor, out=target[tuple(to)])
