@@ -1,0 +1,162 @@
+"""Sampling patterns on a centred grid. The last axis is the readout."""
+
+import bisect
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from l0dist.errors import InputError, unknown_name
+
+#: Given the calibration centre and a number of samples, returns a mask that holds both.
+Pattern = Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
+
+
+def make_mask(
+    shape: Sequence[int],
+    pattern: str = "variable-density",
+    rate: float = 4,
+    seed: int = 0,
+    centre: int = 24,
+) -> np.ndarray:
+    """Booleans that keep one sample in `rate`, the calibration centre included.
+
+    A `rate` below 1 is taken as the share to keep. Volumes keep whole readouts, and so do slices
+    under `lines` and `regular`. The centre is `centre` wide, or narrower where that would take
+    more than two thirds of the samples.
+    """
+    shape = checked_shape(shape)
+    if pattern not in PATTERNS:
+        raise unknown_name("pattern", pattern, PATTERNS)
+    if not (isinstance(rate, numbers.Real) and 0 < rate < math.inf):
+        raise InputError(f"the rate must be a positive number, such as 4, not {rate!r}")
+    if not (isinstance(centre, numbers.Integral) and centre >= 0):
+        raise InputError(f"the centre must be a whole number, 0 or more, not {centre!r}")
+    whole_readouts = len(shape) == 3 or (len(shape) == 2 and pattern in ("lines", "regular"))
+    varied = shape[:-1] if whole_readouts else shape
+    count = round(math.prod(varied) * min(rate, 1 / rate))
+    if count < 1:
+        raise InputError(f"a rate of {rate:g} leaves no sample of {shape}")
+    generator = seeded(seed)
+    if count == math.prod(varied):
+        return np.ones(shape, bool)
+    mask = PATTERNS[pattern](_centre_block(varied, centre, 2 * count // 3), count, generator)
+    return np.broadcast_to(mask[..., None], shape).copy() if whole_readouts else mask
+
+
+def radial_lines(shape: Sequence[int], count: int) -> np.ndarray:
+    """`count` evenly turned lines through k = 0, with a point for each step of the longer axis."""
+    if len(shape) != 2:
+        raise InputError(f"radial lines need two axes, not the shape {tuple(shape)}")
+    mask = np.zeros(shape, bool)
+    reach = (np.array(shape) - 1) // 2
+    for angle in np.arange(count) * math.pi / max(count, 1):
+        direction = reach * np.array([math.sin(angle), math.cos(angle)])
+        steps = reach[np.argmax(np.abs(direction))]
+        offsets = np.outer(np.arange(-steps, steps + 1), direction / max(*np.abs(direction), 1e-9))
+        offsets = np.rint(offsets).astype(int)
+        inside = offsets[(np.abs(offsets) <= reach).all(axis=1)]
+        mask[tuple((inside + np.array(shape) // 2).T)] = True
+    return mask
+
+
+def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    sizes = tuple(shape) if np.iterable(shape) else (shape,)
+    if not 1 <= len(sizes) <= 3 or not all(
+        isinstance(size, numbers.Integral) and size >= 1 for size in sizes
+    ):
+        raise InputError(f"a shape is one to three positive whole numbers, not {shape!r}")
+    return tuple(map(int, sizes))  # type: ignore[arg-type]
+
+
+def seeded(seed: int, *streams: int) -> np.random.Generator:
+    """A generator for a user's seed; different `streams` are independent."""
+    if not (isinstance(seed, numbers.Integral) and seed >= 0):
+        raise InputError(f"the seed must be a whole number, 0 or more, not {seed!r}")
+    return np.random.default_rng([seed, *streams])
+
+
+def radius(shape: Sequence[int]) -> np.ndarray:
+    """The distance from k = 0, which is 1 at the middle of each edge."""
+    axes = np.ix_(*((np.arange(size) - size // 2) * 2 / size for size in shape))
+    return np.sqrt(sum(axis**2 for axis in axes))
+
+
+def _centre_block(shape: tuple[int, ...], width: int, most: int) -> np.ndarray:
+    width = min(width, max(shape))
+    while math.prod(min(width, size) for size in shape) > most:
+        width -= 1
+    block = np.zeros(shape, bool)
+    starts = (max(size // 2 - width // 2, 0) for size in shape)
+    block[tuple(slice(start, start + width) for start in starts)] = True
+    return block
+
+
+def _variable_density(centre: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """A draw without replacement, with odds 1 / (1 + 16 r²)."""
+    arrival = generator.exponential(size=centre.shape) * (1 + 16 * radius(centre.shape) ** 2)
+    arrival[centre] = -1
+    return arrival <= np.partition(arrival.ravel(), count - 1)[count - 1]
+
+
+def _poisson_disc(centre: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Darts that keep a distance, which widens outwards and relaxes until all have landed."""
+    spacing = 1 + 2 * radius(centre.shape)
+    gap = 1.2 * (np.sum(spacing**-centre.ndim) / count) ** (1 / centre.ndim)
+    reach = math.ceil(gap * spacing.max())
+    distances = np.linalg.norm(np.indices((2 * reach + 1,) * centre.ndim) - reach, axis=0)
+    padded = np.full([size + 2 * reach for size in centre.shape], np.inf)
+    nearest = padded[(slice(reach, -reach),) * centre.ndim]
+
+    def land(point: Sequence[int]) -> None:
+        window = padded[tuple(slice(index, index + 2 * reach + 1) for index in point)]
+        np.minimum(window, distances, out=window)
+
+    for point in np.argwhere(centre).tolist():
+        land(point)
+    missing = count - np.count_nonzero(centre)
+    while missing:
+        wanted = gap * spacing
+        for point in map(tuple, generator.permutation(np.argwhere(nearest >= wanted)).tolist()):
+            if missing and nearest[point] >= wanted[point]:
+                land(point)
+                missing -= 1
+        gap *= 0.92
+    return nearest == 0
+
+
+def _radial(centre: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    def mask(spokes: int) -> np.ndarray:
+        return centre | radial_lines(centre.shape, spokes)
+
+    choices = range(1, 4 * max(centre.shape))
+    above = 1 + bisect.bisect_left(choices, count, key=lambda spokes: mask(spokes).sum())
+    return min(map(mask, (max(above - 1, 1), above)), key=lambda found: abs(found.sum() - count))
+
+
+def _regular(centre: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """An even lattice, whose step may be fractional so that the centre fits in the count."""
+
+    def mask(kept: Sequence[int]) -> np.ndarray:
+        lattice = centre.copy()
+        lines = (
+            (size // 2 + np.arange(number) * size // number) % size
+            for size, number in zip(centre.shape, np.clip(kept, 1, centre.shape), strict=True)
+        )
+        lattice[np.ix_(*lines)] = True
+        return lattice
+
+    share = ((count - centre.sum()) / (centre.size - centre.sum())) ** (1 / centre.ndim)
+    nearby = ([round(size * share) + step for step in (0, -1, 1, -2, 2)] for size in centre.shape)
+    return min(map(mask, itertools.product(*nearby)), key=lambda found: abs(found.sum() - count))
+
+
+PATTERNS: dict[str, Pattern] = {
+    "variable-density": _variable_density,
+    "lines": _variable_density,
+    "poisson": _poisson_disc,
+    "radial": _radial,
+    "regular": _regular,
+}

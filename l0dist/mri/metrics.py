@@ -1,0 +1,77 @@
+"""How close an image or signal is to a reference. Nothing is rescaled: a wrong scale is an error."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from l0dist.errors import InputError
+
+_SSIM_WINDOW = 7
+#: Entries below this share of the reference's smallest non-zero count as outside the support.
+_SUPPORT_FLOOR = 1e-3
+
+
+def psnr(image: ArrayLike, reference: ArrayLike) -> float:
+    """Peak signal-to-noise ratio of the magnitudes in dB, over the anatomy.
+
+    The anatomy is where the reference exceeds a tenth of its 99th percentile. Leaving out the air
+    keeps a method from scoring by blanking the background.
+    """
+    found, expected = _magnitudes(image, reference)
+    anatomy = expected > 0.1 * np.quantile(expected, 0.99)
+    error = math.sqrt(np.mean((found - expected)[anatomy] ** 2))
+    return -20 * math.log10(error) if error else math.inf
+
+
+def ssim(image: ArrayLike, reference: ArrayLike) -> float:
+    """Mean structural similarity of the magnitudes (Wang et al., 2004).
+
+    Windows are uniform and 7 points wide, and the dynamic range is the reference's peak.
+    """
+    from scipy.ndimage import uniform_filter
+
+    found, expected = _magnitudes(image, reference)
+    window = [_SSIM_WINDOW if size >= _SSIM_WINDOW else 1 for size in expected.shape]
+    inside = tuple(slice(w // 2, n - w // 2) for w, n in zip(window, expected.shape, strict=True))
+    unbiased = math.prod(window) / max(math.prod(window) - 1, 1)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return uniform_filter(values, window)[inside]
+
+    first, second = mean(found), mean(expected)
+    product, squares = first * second, first**2 + second**2
+    covariance = unbiased * (mean(found * expected) - product)
+    variances = unbiased * (mean(found**2 + expected**2) - squares)
+    luminance = (2 * product + 0.01**2) / (squares + 0.01**2)
+    return float(np.mean(luminance * (2 * covariance + 0.03**2) / (variances + 0.03**2)))
+
+
+def relative_error(image: ArrayLike, reference: ArrayLike) -> float:
+    """‖image − reference‖ / ‖reference‖, signs and phases included."""
+    found, expected = _normalised(image, reference)
+    return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
+
+
+def support_recovery(signal: ArrayLike, reference: ArrayLike) -> float:
+    """The supports' intersection over their union: 1 only if they are the same."""
+    found, expected = _magnitudes(signal, reference)
+    true = expected > 0
+    chosen = found > _SUPPORT_FLOOR * expected[true].min()
+    return float(np.count_nonzero(chosen & true) / np.count_nonzero(chosen | true))
+
+
+def _magnitudes(image: ArrayLike, reference: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    found, expected = _normalised(image, reference)
+    return np.abs(found), np.abs(expected)
+
+
+def _normalised(image: ArrayLike, reference: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Both in double precision, in units of the reference's peak, without axes of size 1."""
+    found, expected = (np.atleast_1d(np.squeeze(np.asarray(part))) for part in (image, reference))
+    if found.shape != expected.shape:
+        raise InputError(f"the reference has shape {expected.shape}, but the image {found.shape}")
+    peak = np.float64(np.abs(expected).max(initial=0))
+    if not 0 < peak < math.inf:
+        raise InputError("the reference must be finite and not all zero")
+    return found / peak, expected / peak
