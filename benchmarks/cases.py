@@ -1,0 +1,79 @@
+"""Fully sampled slices with masks, on which image quality is scored."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+import scipy.io
+
+from l0dist.operators.fft import centred_fft
+
+
+class Case(NamedTuple):
+    name: str
+    #: (coil, y, x), fully sampled.
+    kspace: np.ndarray
+    mask: np.ndarray
+    #: The magnitude image that a reconstruction should give.
+    reference: np.ndarray
+
+
+def sample_data() -> Path:
+    folder = Path(os.environ.get("L0DIST_SAMPLE_DATA", ""))
+    if not (folder / "espirit-brain8").is_dir():
+        raise SystemExit("set L0DIST_SAMPLE_DATA to the folder of sample scans")
+    return folder
+
+
+def root_sum_of_squares(kspace: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(centred_fft(kspace, (1, 2), inverse=True), axis=0)
+
+
+def real_scans() -> dict[str, np.ndarray]:
+    folder = sample_data()
+    brain8 = np.fromfile(folder / "espirit-brain8/full.cfl", np.complex64).reshape(8, 180, 230)
+    with h5py.File(folder / "chiew-brain16/raw_data.mat", "r") as file:
+        brain16 = file["raw"][:, 0].view(np.complex128)
+    head1 = scipy.io.loadmat(folder / "larson-t1sag/se_t1_sag_data.mat")["data"]
+    return {
+        "brain8": brain8.swapaxes(1, 2),
+        "brain16": brain16.swapaxes(1, 2),
+        "head1": head1[None],
+    }
+
+
+def random_mask(
+    shape: tuple[int, ...], rate: float, lines: bool = False, centre: int = 24, seed: int = 0
+) -> np.ndarray:
+    """A race in which each point or line runs at a speed that falls with its radius."""
+    drawn = shape[1:] if lines else shape
+    offsets = np.indices(drawn) - np.reshape(drawn, (-1,) + (1,) * len(drawn)) // 2
+    slowness = 1 + 16 * sum((2 * k / n) ** 2 for k, n in zip(offsets, drawn, strict=True))
+    times = np.random.default_rng(seed).exponential(size=drawn) * slowness
+    times[((offsets >= -centre // 2) & (offsets < centre // 2)).all(axis=0)] = -1
+    kept = np.zeros(times.size, bool)
+    kept[np.argsort(times, axis=None)[: int(times.size / rate)]] = True
+    return np.broadcast_to(kept.reshape(drawn), shape)
+
+
+def with_noise(kspace: np.ndarray, level: float, seed: int) -> np.ndarray:
+    """Add complex noise whose deviation is this share of the image's peak."""
+    pairs = np.random.default_rng(seed).standard_normal((*kspace.shape, 2), dtype=np.float32)
+    deviation = level * root_sum_of_squares(kspace).max() / np.sqrt(2)
+    return kspace + deviation * (pairs[..., 0] + 1j * pairs[..., 1])
+
+
+def standard_cases() -> Iterator[Case]:
+    """Three real scans under nine masks; the reference is the full scan, noise and all."""
+    scans = real_scans()
+    scans["head1 noisy"] = with_noise(scans["head1"], 0.05, seed=1)
+    rates = {"brain8": (4, 8, 3), "brain16": (4, 8, 3), "head1": (3, 5), "head1 noisy": (3,)}
+    for name, kspace in scans.items():
+        for rate in rates[name]:
+            lines = rate == 3 and len(kspace) > 1
+            mask = random_mask(kspace.shape[1:], rate, lines, 16 if name == "brain16" else 24)
+            label = f"{name} {rate}x{' lines' * lines}"
+            yield Case(label, kspace, mask, root_sum_of_squares(kspace))

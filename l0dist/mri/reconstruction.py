@@ -1,0 +1,67 @@
+"""From one block's k-space to its image."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from l0dist.mri.block import Block, BlockImage
+from l0dist.mri.calibration import Calibration
+from l0dist.mri.espirit import coil_norm
+from l0dist.mri.model import Model, prepare
+from l0dist.mri.settings import Settings
+from l0dist.operators.fft import centred_fft
+from l0dist.solvers.driver import NO_HOOKS, Hooks, run
+from l0dist.solvers.method import Problem
+from l0dist.solvers.registry import make_method
+from l0dist.solvers.result import Result, Status
+
+
+def reconstruct_block(
+    block: Block, calibration: Calibration, settings: Settings, hooks: Hooks = NO_HOOKS
+) -> BlockImage:
+    if not block.kspace.any():
+        return BlockImage(np.zeros(block.image_shape, np.complex64), Status.CONVERGED, 0, [])
+    if settings.method == "zero-filled":
+        scale = np.float32(calibration.scale)
+        images = centred_fft(block.kspace / scale, range(1, block.kspace.ndim), inverse=True)
+        return BlockImage((coil_norm(images) * scale).astype(np.complex64), Status.CONVERGED, 0, [])
+    model = prepare(block, calibration, settings)
+    result = solve_model(model, settings, hooks)
+    return BlockImage(to_image(model, result.x), result.status, result.iterations, result.history)
+
+
+def solve_model(model: Model, settings: Settings, hooks: Hooks = NO_HOOKS) -> Result:
+    """The result's x is (set, *grid), in the model's units."""
+    operator = model.operator
+    noise_norm = model.noise * math.sqrt(operator.measurement_count)
+    options = settings.completed(noise_norm, int(model.mask.sum()), peak=3.0)
+    method = make_method(settings.method, options)
+    if settings.basis is None:
+        return run(method, Problem(operator, model.data), hooks)
+    from l0dist.operators.wavelet import Wavelet
+
+    shape = operator.input_shape
+    axes = tuple(range(1, len(shape)))
+    basis = Wavelet(shape, settings.basis.wavelet, levels=settings.basis.levels, axes=axes)
+    result = run(method, Problem(operator @ basis, model.data), hooks)
+    return replace(result, x=basis.forward(result.x))
+
+
+def to_image(model: Model, x: np.ndarray) -> np.ndarray:
+    return combine_sets(x, model.to_data_units)
+
+
+def combine_sets(x: np.ndarray, to_data_units: np.ndarray) -> np.ndarray:
+    """One image: the root sum of squares over the sets, with the phase of the first."""
+    images = (x * to_data_units).astype(np.complex64, copy=False)
+    if len(images) == 1:
+        return images[0]
+    return np.hypot.reduce(np.abs(images)) * np.exp(1j * np.angle(images[0]))
+
+
+def block_memory(image_shape: Sequence[int], coils: int, settings: Settings) -> int:
+    """Bytes at the peak of `reconstruct_block`, its input included."""
+    images = 5 * coils + 16 if settings.basis is None else 12 * coils + 24
+    return 8 * math.prod(image_shape) * images + 2**25

@@ -1,0 +1,110 @@
+"""A reconstruction's options: those of the coil model, and those of the method."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from l0dist.errors import InputError, unknown_name
+from l0dist.solvers.options import build, option_types
+from l0dist.solvers.registry import make_method, method_class
+
+# Methods that admit one coefficient an iteration, each at the cost of a least-squares solve.
+_ONE_AT_A_TIME = ("omp", "dual-descent", "gradient-pursuit")
+_MOST_SINGLE_STEPS = 2000
+# Of an image's wavelet coefficients, about this share of the samples' number matters.
+_SPARSE_SHARE = 0.3
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoilOptions:
+    #: How many virtual coils to keep; by default, those that hold signal.
+    coils: int | None = None
+    #: Sets of ESPIRiT maps; by default two only where the object folds over.
+    map_sets: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.coils == 0:
+            raise InputError("coils must be at least 1")
+        if self.map_sets not in (None, 1, 2):
+            raise InputError(f"map_sets must be 1 or 2, not {self.map_sets}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class WaveletOptions:
+    """The basis in which every method but `frame` and `zero-filled` seeks a sparse image."""
+
+    wavelet: str = "db2"
+    levels: int = 4
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    #: As the user gave them, in plain JSON types.
+    options: dict[str, Any]
+    coil: CoilOptions
+    basis: WaveletOptions | None
+    method_options: dict[str, Any]
+
+    @classmethod
+    def parse(cls, method: str = "frame", options: Mapping[str, Any] | None = None) -> "Settings":
+        given = {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in (options or {}).items()
+        }
+        over_wavelets = method not in ("frame", "zero-filled")
+        own = option_types(method_class(method))
+        coil, basis = option_types(CoilOptions), option_types(WaveletOptions)
+        known = own | coil | (basis if over_wavelets else {})
+        for name in given:
+            if name not in known:
+                raise unknown_name(f"{method} option", name, known)
+
+        def among(names: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: value for name, value in given.items() if name in names}
+
+        settings = cls(
+            method,
+            given,
+            build(CoilOptions, among(coil), method),
+            build(WaveletOptions, among(basis), method) if over_wavelets else None,
+            among(own),
+        )
+        make_method(method, settings.completed(noise_norm=1.0, samples=100, peak=1.0))
+        if settings.basis:
+            from l0dist.operators.wavelet import Wavelet
+
+            Wavelet((16,), settings.basis.wavelet, levels=min(settings.basis.levels, 4))
+        return settings
+
+    @property
+    def calibration_key(self) -> tuple[Any, ...]:
+        """Equal for settings that can share a calibration and its coil maps."""
+        return self.method == "zero-filled", *astuple(self.coil)
+
+    def completed(self, noise_norm: float, samples: int, peak: float) -> dict[str, Any]:
+        """The method's options, with those that the user left out taken from the scan."""
+        own = option_types(method_class(self.method))
+        inferred: dict[str, Any] = {"noise_norm": noise_norm}
+        if self.basis:
+            inferred["sparsity"] = max(1, int(_SPARSE_SHARE * samples))
+            inferred["weight"] = 0.003 * peak
+        chosen = {name: value for name, value in self.method_options.items() if value is not None}
+        return {name: value for name, value in inferred.items() if name in own} | chosen
+
+    def check_size(self, image_shape: Sequence[int], coils: int) -> None:
+        """Refuse a method that would take hours on an image of this size."""
+        if self.method not in _ONE_AT_A_TIME:
+            return
+        if any(self.method_options.get(name) for name in ("sparsity", "max_iterations")):
+            return
+        needed = int(_SPARSE_SHARE * math.prod(image_shape) / 3)
+        if needed > _MOST_SINGLE_STEPS:
+            raise InputError(
+                f"{self.method} adds one coefficient an iteration, and an image of shape "
+                f"{tuple(image_shape)} needs about {needed}, which is not practical: use frame "
+                "or pdasc, or set max_iterations to run it anyway"
+            )
