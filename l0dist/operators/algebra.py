@@ -1,5 +1,7 @@
 """Operators made of other operators."""
 
+from typing import Any
+
 from l0dist.errors import InputError
 from l0dist.operators.base import Operator, Vector
 
@@ -35,6 +37,8 @@ class Composition(Operator):
         self.real_input = inner.real_input or (outer.real_input and not inner.is_complex)
         self.is_unitary = outer.is_unitary and inner.is_unitary
         self.orthonormal_rows = outer.orthonormal_rows and inner.is_unitary
+        #: Groups of columns that have about the same norm, if the first factor is a wavelet.
+        self.bands = getattr(inner, "bands", None)
 
     def forward(self, x: Vector) -> Vector:
         return self.outer.forward(self.inner.forward(x))
@@ -60,29 +64,49 @@ def compose(outer: Operator, inner: Operator) -> Operator:
     return Composition(outer, inner)
 
 
+def shortcut(operator: Operator, name: str, *arguments: Vector) -> Any:
+    """What one of `Matrix`'s faster ways gives, or None from an operator that lacks it."""
+    method = getattr(operator, name, None)
+    return method(*arguments) if method else None
+
+
 class Counted(Operator):
     """The same operator, counting how often A or Aᴴ is applied."""
 
-    def __init__(self, operator: Operator) -> None:
-        self.operator, self.calls = operator, 0
+    def __init__(self, operator: Operator, whole: "Counted | None" = None) -> None:
+        self.operator, self.calls, self._whole = operator, 0, whole
         self.input_shape, self.output_shape = operator.input_shape, operator.output_shape
         self.is_complex, self.real_input = operator.is_complex, operator.real_input
         self.is_unitary, self.orthonormal_rows = operator.is_unitary, operator.orthonormal_rows
+        self.bands = getattr(operator, "bands", None)
 
     def forward(self, x: Vector) -> Vector:
-        self.calls += 1
+        self._count(1)
         return self.operator.forward(x)
 
     def adjoint(self, y: Vector) -> Vector:
-        self.calls += 1
+        self._count(1)
         return self.operator.adjoint(y)
 
     def normal(self, x: Vector) -> Vector:
-        self.calls += 2
+        self._count(2)
         return self.operator.normal(x)
 
     def column_norms(self) -> Vector:
-        return self.operator.column_norms()
+        probes = type(self.operator).column_norms is Operator.column_norms
+        return super().column_norms() if probes else self.operator.column_norms()
+
+    def columns(self, support: Vector, like: Vector) -> Operator | None:
+        part = shortcut(self.operator, "columns", support, like)
+        return part and Counted(part, self)
+
+    def pseudo_inverse(self, y: Vector) -> Vector | None:
+        x = shortcut(self.operator, "pseudo_inverse", y)
+        self._count(x is not None)
+        return x
+
+    def _count(self, calls: int) -> None:
+        (self._whole or self).calls += calls
 
     def norm_bound(self) -> float | None:
         return self.operator.norm_bound()

@@ -1,0 +1,134 @@
+"""Column norms of an operator that can only be applied."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from l0dist.operators.base import Operator, Shape
+from l0dist.operators.wavelet import Band
+
+# Up to this many applications are spent on exact norms.
+_EXACT = 512
+_FIRST_PROBES = 8
+_ALL_PROBES = 128
+
+
+def probe_column_norms(operator: Operator) -> np.ndarray | float:
+    """Exact for a small operator; else one value for each wavelet sub-band; else an estimate."""
+    rows, columns = operator.shape
+    bands = getattr(operator, "bands", None)
+    if columns <= min(rows, _EXACT):
+        return _by_columns(operator)
+    if rows <= _EXACT:
+        return _by_rows(operator)
+    if bands:
+        return fill_bands(bands, band_norms(operator, bands), operator.input_shape)
+    return _sketch(operator)
+
+
+def band_norms(operator: Operator, bands: Sequence[Band]) -> list[float]:
+    """A typical column norm for each band.
+
+    Under a Fourier mask the columns of a band are shifts of one another, so the middle one speaks
+    for all. Under coil maps it may lie where the maps vanish, so the band's root mean square,
+    measured with random signs, replaces it if that is much larger.
+    """
+    generator, norms = np.random.default_rng(0), []
+    for band in bands:
+        probe = np.zeros(operator.input_shape, _probe_dtype(operator))
+        probe.flat[band_middle(band, probe.shape)] = 1
+        norm = _norm(operator.forward(probe))
+        if not operator.orthonormal_rows:
+            probe[band] = _signs(generator, probe[band].shape)
+            typical = _norm(operator.forward(probe)) / math.sqrt(probe[band].size)
+            norm = norm if norm > 0.7 * typical else typical
+        norms.append(norm)
+    # What is left of a band that the mask misses altogether is rounding error.
+    return [norm if norm > 1e-6 * max(norms) else 0.0 for norm in norms]
+
+
+def band_middle(band: Band, shape: Shape) -> int:
+    """The flat index of the coefficient that stands for a band."""
+    spans = [range(size)[part] for part, size in zip(band, shape, strict=True)]
+    return int(np.ravel_multi_index([span[(len(span) - 1) // 2] for span in spans], shape))
+
+
+def fill_bands(
+    bands: Sequence[Band], values: Sequence[float], shape: Shape, first_row: int = 0
+) -> np.ndarray:
+    """Each band's value at its coefficients, for a slab of this shape that begins at `first_row`."""
+    result = np.empty(shape, np.float32 if math.prod(shape) > 2**20 else np.float64)
+    for (rows, *rest), value in zip(bands, values, strict=True):
+        result[(slice((rows.start - first_row) % rows.step, None, rows.step), *rest)] = value
+    return result
+
+
+def _by_columns(operator: Operator) -> np.ndarray:
+    shape, dtype = operator.input_shape, operator.input_dtype(float)
+    norms = [_norm(operator.forward(_unit(shape, at, dtype))) for at in range(operator.shape[1])]
+    return np.reshape(norms, shape)
+
+
+def _by_rows(operator: Operator) -> np.ndarray:
+    dtype = complex if operator.is_complex else float
+    # The adjoint for a real unknown keeps only the real part of a row.
+    phases = (1, 1j) if operator.real_input else (1,)
+    rows = (
+        operator.adjoint(phase * _unit(operator.output_shape, at, dtype))
+        for at in range(operator.shape[0])
+        for phase in phases
+    )
+    return np.sqrt(sum(np.abs(row) ** 2 for row in rows))
+
+
+def _sketch(operator: Operator) -> np.ndarray | float:
+    """From E|Aᴴz|² for random z: to about 6%, or one number if the columns look alike."""
+    generator = np.random.default_rng(0)
+
+    def sample() -> np.ndarray:
+        probe = _signs(generator, operator.output_shape)
+        if operator.is_complex:
+            probe = probe + 1j * _signs(generator, operator.output_shape)
+            probe /= 1 if operator.real_input else math.sqrt(2)
+        return np.abs(operator.adjoint(probe)) ** 2
+
+    halves = [_mean(sample, _FIRST_PROBES // 2) for _ in range(2)]
+    squares = (halves[0] + halves[1]) / 2
+    if _alike(*halves):
+        return math.sqrt(squares.mean())
+    share = _FIRST_PROBES / _ALL_PROBES
+    return np.sqrt(share * squares + (1 - share) * _mean(sample, _ALL_PROBES - _FIRST_PROBES))
+
+
+def _alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two independent estimates share no pattern, and no column stands out in both."""
+    mean = (first.mean() + second.mean()) / 2
+    if not mean:
+        return True
+    first, second = first / mean, second / mean
+    shared = np.mean((first - 1) * (second - 1))
+    both = (first + second) / 2
+    return bool(shared < 0.02 + 1.5 / math.sqrt(both.size) and 3e-3 < both.min() <= both.max() < 9)
+
+
+def _mean(sample: Callable[[], np.ndarray], count: int) -> np.ndarray:
+    return sum((sample() for _ in range(count - 1)), sample()) / count
+
+
+def _probe_dtype(operator: Operator) -> np.dtype:
+    return operator.input_dtype(np.float32 if operator.shape[1] > 2**20 else np.float64)
+
+
+def _unit(shape: Shape, index: int, dtype: np.dtype | type) -> np.ndarray:
+    vector = np.zeros(shape, dtype)
+    vector.flat[index] = 1
+    return vector
+
+
+def _signs(generator: np.random.Generator, shape: Shape) -> np.ndarray:
+    return generator.integers(0, 2, shape, np.int8) * 2.0 - 1
+
+
+def _norm(vector: np.ndarray) -> float:
+    return math.sqrt(np.square(np.abs(vector), dtype=float).sum())
