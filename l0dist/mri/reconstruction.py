@@ -11,6 +11,7 @@ from l0dist.mri.calibration import Calibration
 from l0dist.mri.espirit import coil_norm
 from l0dist.mri.model import Model, prepare
 from l0dist.mri.settings import Settings
+from l0dist.operators.base import Operator, Vector
 from l0dist.operators.fft import centred_fft
 from l0dist.solvers.driver import NO_HOOKS, Hooks, run
 from l0dist.solvers.method import Problem
@@ -34,18 +35,24 @@ def reconstruct_block(
 
 def solve_model(model: Model, settings: Settings, hooks: Hooks = NO_HOOKS) -> Result:
     """The result's x is (set, *grid), in the model's units."""
-    operator = model.operator
-    noise_norm = model.noise * math.sqrt(operator.measurement_count)
-    options = settings.completed(noise_norm, int(model.mask.sum()), peak=3.0)
+    return solve_for_image(model.operator, model.data, model.noise, settings, hooks)
+
+
+def solve_for_image(
+    operator: Operator, data: Vector, noise: float, settings: Settings, hooks: Hooks = NO_HOOKS
+) -> Result:
+    """The same for a model's parts, which may live on a cluster."""
+    samples = operator.measurement_count
+    options = settings.completed(noise * math.sqrt(samples), samples // data.shape[0], peak=3.0)
     method = make_method(settings.method, options)
     if settings.basis is None:
-        return run(method, Problem(operator, model.data), hooks)
+        return run(method, Problem(operator, data), hooks)
     from l0dist.operators.wavelet import Wavelet
 
     shape = operator.input_shape
     axes = tuple(range(1, len(shape)))
     basis = Wavelet(shape, settings.basis.wavelet, levels=settings.basis.levels, axes=axes)
-    result = run(method, Problem(operator @ basis, model.data), hooks)
+    result = run(method, Problem(operator @ basis, data), hooks)
     return replace(result, x=basis.forward(result.x))
 
 

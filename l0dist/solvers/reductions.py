@@ -20,6 +20,8 @@ class Reduction(NamedTuple):
     #: Gets the partial results in the order of their blocks.
     combine: Callable[[list[Any]], Any]
     arguments: tuple[Any, ...]
+    #: If not, a block need not be a contiguous run of the flattened vector.
+    uses_indices: bool = False
 
 
 def dot(a: Vector, b: Vector) -> Reduction:
@@ -47,18 +49,18 @@ def maximum(a: Vector) -> Reduction:
 
 def argmin(a: Vector) -> Reduction:
     """The index and value of the smallest entry."""
-    return Reduction(_block_argmin, lambda parts: min(parts, key=lambda part: part[1]), (a,))
+    return Reduction(_block_argmin, lambda parts: min(parts, key=lambda part: part[1]), (a,), True)
 
 
 def take(a: Vector, indices: Any) -> Reduction:
     """A few entries, as a NumPy array."""
     wanted = np.asarray(indices, np.int64).reshape(-1)
-    return Reduction(partial(_block_take, wanted), sum, (a,))
+    return Reduction(partial(_block_take, wanted), sum, (a,), uses_indices=True)
 
 
 def nonzero(a: Vector) -> Reduction:
     """The indices of the entries that are not zero; ask only when they are few."""
-    return Reduction(lambda first, block: first + np.flatnonzero(block), np.concatenate, (a,))
+    return Reduction(lambda at, block: at + np.flatnonzero(block), np.concatenate, (a,), True)
 
 
 def _block_dot(_: int, a: np.ndarray, b: np.ndarray) -> float:
