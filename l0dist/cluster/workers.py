@@ -1,0 +1,100 @@
+"""The embedded cluster's workers, and the process that forks and supervises them.
+
+It stands in for Dask's nannies, which import everything again in each worker and re-run the user's
+script unless it has a `__main__` guard. Orders come on standard input, and when that closes,
+because the parent has ended in whatever way, so does everything here.
+"""
+
+import asyncio
+import gc
+import logging
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import threading
+from contextlib import suppress
+from importlib import import_module
+from multiprocessing.connection import wait
+from typing import Any
+
+# Imported once, before the fork, rather than in every worker.
+_PRELOADED = ("distributed", "l0dist.store.strict", "l0dist.cluster.blocks", "l0dist.solvers.frame")
+_WATCH_SECONDS = 0.1
+
+
+async def _serve(options: dict[str, Any]) -> None:
+    import dask
+    from distributed import Worker
+
+    dask.config.set(
+        {
+            # Arrays inside a task cannot be spilled, so pausing would only stop the run for good.
+            "distributed.worker.memory.pause": False,
+            "distributed.worker.profile.enabled": False,
+            "distributed.admin.tick.interval": "500ms",
+        }
+    )
+    address = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
+    async with Worker(nthreads=1, death_timeout=60, **address, **options) as worker:
+        await worker.finished()
+
+
+def _work(options: dict[str, Any]) -> None:
+    def end_with_parent() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent
+        parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    logging.disable(logging.CRITICAL)  # A task's error is reported by whoever submitted it.
+    asyncio.run(_serve(options))
+    os._exit(0)
+
+
+def _supervise(count: int, options: dict[str, Any]) -> None:
+    import psutil
+
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    workers: list[Any] = []
+    try:
+        while True:
+            workers = [worker for worker in workers if worker.is_alive()]
+            while len(workers) < count:
+                worker = context.Process(target=_work, args=(options,))
+                worker.start()
+                workers.append(worker)
+            if wait([sys.stdin.fileno()], _WATCH_SECONDS):
+                return
+            for worker in workers:
+                with suppress(psutil.Error):
+                    if psutil.Process(worker.pid).memory_info().rss > options["memory_limit"]:
+                        worker.kill()
+    finally:
+        for worker in workers:
+            worker.kill()
+        for worker in workers:
+            worker.join()
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
+    gc.disable()
+    for module in _PRELOADED:
+        with suppress(ImportError):  # The task that needs it will say so.
+            import_module(module)
+    gc.freeze()
+    gc.enable()
+    with suppress(EOFError, SystemExit):
+        orders = pickle.load(sys.stdin.buffer)
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+        _supervise(*orders)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""One pass over a scan before any long work: is it usable, how was it sampled, which one is it?"""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from l0dist.errors import InputError
+from l0dist.mri.pieces import Region, piece_shape, read_complex, regions, storage_order
+from l0dist.mri.sampling import Sampling
+from l0dist.mri.scan import Scan
+
+_NAMES = {"kspace": "k-space", "maps": "the coil maps", "reference": "the calibration data"}
+_SMALL_ARRAYS = ("mask", "trajectory", "density", "noise_covariance")
+
+
+@dataclass(frozen=True)
+class Survey:
+    #: SHA-256 of all in the scan that bears on its image, in the order in which it is stored.
+    fingerprint: str
+    #: Only for a scan with three Cartesian axes.
+    sampling: Sampling | None
+
+
+@dataclass(frozen=True)
+class Findings:
+    digests: list[bytes]
+    empty: bool
+    sampling: Sampling | None
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Some pieces of one of a scan's large arrays. Stretches can be examined anywhere."""
+
+    name: str
+    array: Any
+    pieces: Sequence[Region]
+    #: The scan's axes, if the sampling is to be found from these values.
+    axes: tuple[str, ...] | None
+
+    def examine(self) -> Findings:
+        order = storage_order(self.array)
+        sampling = Sampling.empty(self.axes, self.array.shape) if self.axes else None
+        digests, empty = [], True
+        for region in self.pieces:
+            values = np.ascontiguousarray(read_complex(self.array, region).transpose(order))
+            # Several times as fast as comparing complex numbers with zero.
+            measured = (values.view(np.float32) != 0).view(np.uint16) != 0
+            kept = values[measured]
+            if not np.isfinite(kept.view(np.float32)).all():
+                raise self._not_finite(region)
+            digest = hashlib.sha256(np.packbits(measured).data)
+            digest.update(kept.data)
+            digests.append(digest.digest())
+            empty = empty and not kept.size
+            if sampling:
+                sampling.add(region, measured.transpose(np.argsort(order)))
+        return Findings(digests, empty, sampling)
+
+    def _not_finite(self, region: Region) -> InputError:
+        local = tuple(np.argwhere(~np.isfinite(read_complex(self.array, region)))[0])
+        index = tuple(int(part.start + n) for part, n in zip(region, local, strict=True))
+        if np.isfinite(np.asarray(self.array[region])[local]):
+            return InputError(f"a value at {index} in {_NAMES[self.name]} exceeds single precision")
+        return InputError(f"there is NaN or Inf in {_NAMES[self.name]}, at index {index}")
+
+
+def stretches(scan: Scan, pieces_each: int = 32) -> list[Stretch]:
+    found = []
+    for name in _NAMES:
+        if (array := getattr(scan, name)) is None:
+            continue
+        coil = [scan.axes.index("coil")] if name == "kspace" and "coil" in scan.axes else []
+        pieces = list(regions(array.shape, piece_shape(array, whole=coil)))
+        from_data = name == "kspace" and scan.mask is None and _is_volume(scan)
+        for start in range(0, len(pieces), pieces_each):
+            some = pieces[start : start + pieces_each]
+            found.append(Stretch(name, array, some, scan.axes if from_data else None))
+    return found
+
+
+def conclude(scan: Scan, examined: Iterable[tuple[Stretch, Findings]]) -> Survey:
+    """Put together the findings of all a scan's stretches, which must come in their order."""
+    digest = hashlib.sha256(repr((scan.sizes, sorted(scan.matrix.items()))).encode())
+    sampling = None
+    if scan.mask is not None and _is_volume(scan):
+        sampling = Sampling.of_mask(scan.axes, scan.mask)
+    empty: dict[str, bool] = {}
+    for stretch, findings in examined:
+        if stretch.name not in empty:
+            array = stretch.array
+            digest.update(repr((stretch.name, tuple(array.shape), storage_order(array))).encode())
+        empty[stretch.name] = empty.get(stretch.name, True) and findings.empty
+        digest.update(b"".join(findings.digests))
+        if findings.sampling:
+            sampling = findings.sampling.merged(sampling) if sampling else findings.sampling
+    if empty["kspace"]:
+        raise InputError("the sampling mask is empty: every sample of k-space is zero")
+    if empty.get("maps"):
+        raise InputError("the coil maps are all zero")
+    for name in _SMALL_ARRAYS:
+        if (array := getattr(scan, name)) is not None:
+            digest.update(repr((name, array.shape)).encode())
+            digest.update(np.ascontiguousarray(array).data)
+    return Survey(digest.hexdigest(), sampling)
+
+
+def survey(scan: Scan) -> Survey:
+    return conclude(scan, ((stretch, stretch.examine()) for stretch in stretches(scan)))
+
+
+def _is_volume(scan: Scan) -> bool:
+    return sum(scan.sizes[axis] > 1 for axis in scan.encoded_axes) == 3
