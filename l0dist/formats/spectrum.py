@@ -1,0 +1,102 @@
+"""Telling k-space from other data: its energy has a sharp peak along every encoded axis."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from l0dist.formats.lazy import slabs
+from l0dist.mri.scan import SPATIAL_AXES
+
+#: How many elements of an array on disk are looked at for each axis.
+_SAMPLE = 2**19
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Where the energy along one axis is greatest."""
+
+    size: int
+    position: int
+    #: Whether it is as tall and narrow as k-space's. Coils and slices differ more gently.
+    sharp: bool
+
+    @property
+    def centred(self) -> bool:
+        return abs(self.position - self.size // 2) <= max(self.size // 16, min(2, self.size // 8))
+
+    @property
+    def at_edge(self) -> bool:
+        return min(self.position, self.size - self.position) <= self.size // 16
+
+
+def find_peaks(array: Any) -> list[Peak]:
+    return [_peak(profile) for profile in _profiles(array)]
+
+
+def centring_notes(peaks: Sequence[Peak], axes: Sequence[str]) -> list[str]:
+    """Warnings about encoded axes whose energy is not where centred k-space has it."""
+    encoded = {
+        name: peak
+        for name, peak in zip(axes, peaks, strict=True)
+        if name in SPATIAL_AXES and peak.size >= 4
+    }
+    shifted = {name: peak for name, peak in encoded.items() if peak.sharp and not peak.centred}
+    flat = [name for name, peak in encoded.items() if not peak.sharp and not peak.centred]
+    notes = []
+    if shifted:
+        places = (f"{name} = {peak.position} of {peak.size}" for name, peak in shifted.items())
+        at_edge = all(peak.at_edge for peak in shifted.values())
+        advice = "apply fftshift to it" if at_edge else "pad it so that the peak is in the middle"
+        notes.append(
+            f"warning: k-space does not look centred: it peaks at {', '.join(places)}; {advice}"
+        )
+    if flat:
+        notes.append(
+            f"warning: the data does not look like centred k-space along {', '.join(flat)}; "
+            "if it is an image, or that axis counts slices or coils, see --axes"
+        )
+    return notes
+
+
+def _peak(profile: np.ndarray) -> Peak:
+    size, position = len(profile), int(profile.argmax())
+    if size < 4 or not profile.any():
+        return Peak(size, size // 2, sharp=False)
+    reach = max(1, size // 16)
+    near = np.roll(profile, reach - position)[: 2 * reach + 1].sum()
+    tall = profile[position] > 12 * np.quantile(profile[profile > 0], 0.4)
+    return Peak(size, position, sharp=bool(tall and near > 0.5 * profile.sum()))
+
+
+def _profiles(array: Any) -> list[np.ndarray]:
+    """The energy at each position of each axis."""
+    axes = range(len(array.shape))
+    if not isinstance(array, np.ndarray):
+        # The peak is in the middle or, before an fftshift, in the corner.
+        return [
+            sum(_profiles(np.asarray(array[_beam(array.shape, axis, at)]))[axis] for at in (0, 0.5))
+            + np.zeros(array.shape[axis])
+            for axis in axes
+        ]
+    if array.flags.f_contiguous and not array.flags.c_contiguous:
+        return _profiles(array.T)[::-1]
+    profiles = [np.zeros(size) for size in array.shape]
+    for box in slabs(array.shape, _SAMPLE):
+        with np.errstate(all="ignore"):
+            energy = np.square(np.abs(array[box]), dtype=np.float64)
+            energy[~(energy < 1e290)] = 0  # NaN and Inf are reported by whoever uses the samples.
+        for axis in axes:
+            profiles[axis][box[axis]] += energy.sum(axis=tuple(set(axes) - {axis}))
+    return profiles
+
+
+def _beam(shape: Sequence[int], along: int, at: float) -> tuple[slice, ...]:
+    """A thin box that runs the whole length of one axis, at a fraction of the others."""
+    widths = [size if axis == along else min(size, 8) for axis, size in enumerate(shape)]
+    others = [axis for axis in range(len(shape)) if axis != along]
+    while np.prod(widths, dtype=float) > _SAMPLE and any(widths[axis] > 1 for axis in others):
+        widths[max(others, key=widths.__getitem__)] //= 2
+    starts = [max(0, int(at * n) - width // 2) for n, width in zip(shape, widths, strict=True)]
+    return tuple(slice(start, start + width) for start, width in zip(starts, widths, strict=True))
