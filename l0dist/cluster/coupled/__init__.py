@@ -1,0 +1,1 @@
+"""One problem whose vectors are split into slabs that stay on the workers."""
