@@ -1,3 +1,151 @@
+"""`l0dist recon`: from a scan's file to its image's file."""
+
+import gc
+import json
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
 import typer
 
+from l0dist.cli import options
+from l0dist.cli.progress import progress_bar, say
+from l0dist.errors import InputError, RunError
+
 app = typer.Typer()
+
+_Input = Annotated[str, typer.Argument(metavar="INPUT", help="The scan: a file or a zarr store.")]
+_Output = Annotated[
+    str, typer.Argument(metavar="OUTPUT", help="The image: .cfl, .npy, .mat, .nii, .png or .zarr.")
+]
+_Split = Annotated[str, typer.Option("--split", help="auto, blocks or coupled.")]
+_WorkDirectory = Annotated[
+    str | None,
+    typer.Option("--work-directory", help="Where to keep unfinished work, if not beside OUTPUT."),
+]
+_Preview = Annotated[Path | None, typer.Option("--preview", help="Also save a PNG picture.")]
+_DryRun = Annotated[bool, typer.Option("--dry-run", help="Check the scan, explain the plan, stop.")]
+
+
+@app.command()
+def recon(
+    source: _Input,
+    output: _Output,
+    method: options.Method = "frame",
+    settings: options.Settings = None,
+    maps: options.Maps = None,
+    mask: options.Mask = None,
+    trajectory: options.Trajectory = None,
+    axes: options.Axes = None,
+    variable: options.Variable = None,
+    workers: options.Workers = None,
+    memory_limit: options.MemoryLimit = None,
+    scheduler: options.Scheduler = None,
+    split: _Split = "auto",
+    work_directory: _WorkDirectory = None,
+    preview: _Preview = None,
+    dry_run: _DryRun = False,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Reconstruct a scan. If it is interrupted, the same command resumes."""
+    from l0dist.cluster.start import connect_scheduler
+    from l0dist.cluster.claim import claimed
+    from l0dist.store.files import read
+
+    chosen = _method_options(settings)
+    if scheduler and workers:
+        raise InputError("--workers starts a cluster and --scheduler joins one: give only one")
+    if not dry_run:
+        _check_outputs(output, preview, overwrite)
+    scan = read(source, axes=axes, variable=variable, mask=mask, maps=maps, trajectory=trajectory)
+    for note in scan.notes:
+        say(f"note: {note}")
+
+    with ExitStack() as stack:
+        where: dict[str, Any] = {"workers": workers, "memory_limit": memory_limit, "split": split}
+        if scheduler:
+            where["client"] = stack.enter_context(connect_scheduler(scheduler))
+        if dry_run:
+            _explain(scan, method, chosen, where, as_json)
+            return
+        where["work_directory"] = stack.enter_context(claimed(output, work_directory))
+        _check_outputs(output, preview, overwrite)  # Another run may have just finished.
+        result = _reconstruct(scan, method, chosen | where)
+        _save(result, output, preview, overwrite)
+
+    rows = result.summary()
+    say(f"wrote {output}: {rows['image']}; {rows['status']}; {rows['seconds']} s")
+    if as_json:
+        print(json.dumps({"output": output} | result.record))
+    gc.freeze()  # Spares the interpreter a search of every module for garbage as it exits.
+
+
+def _method_options(settings: list[str] | None) -> dict[str, Any]:
+    """`--set` reaches the method alone, and never an argument of `reconstruct` itself."""
+    from inspect import signature
+
+    from l0dist.cluster.reconstruct import reconstruct
+
+    chosen = options.parse_settings(settings)
+    if taken := chosen.keys() & signature(reconstruct).parameters.keys():
+        raise InputError(f"{min(taken)} is not an option of a method: see l0dist recon --help")
+    return chosen
+
+
+def _check_outputs(output: str, preview: Path | None, overwrite: bool) -> None:
+    from l0dist.formats.atomic import check_free
+    from l0dist.formats.writing import check_output, output_format
+    from l0dist.store.publishing import check_destination
+
+    check_output(output, overwrite)
+    if output_format(output) == ".zarr":
+        check_destination(output, overwrite)
+    if preview:
+        if preview.suffix.lower() != ".png" or preview.absolute() == Path(output).absolute():
+            raise InputError(f"--preview takes a .png file other than the output, not {preview}")
+        check_free(preview, overwrite)
+
+
+def _explain(
+    scan: Any, method: str, chosen: dict[str, Any], where: dict[str, Any], as_json: bool
+) -> None:
+    from l0dist.cluster.planner import plan
+    from l0dist.mri.settings import Settings
+
+    planned = plan(scan, Settings.parse(method, chosen), **where)
+    print(json.dumps(planned.to_json()) if as_json else planned.explain())
+
+
+def _reconstruct(scan: Any, method: str, arguments: dict[str, Any]) -> Any:
+    from l0dist.cluster.reconstruct import reconstruct
+    from l0dist.solvers.driver import Hooks
+    from l0dist.solvers.result import Status
+
+    try:
+        with progress_bar() as show:
+            result = reconstruct(
+                scan,
+                method,
+                hooks=Hooks(on_progress=show),
+                on_plan=lambda plan: say(f"plan: {plan.brief()}"),
+                **arguments,
+            )
+    except KeyboardInterrupt:
+        say("interrupted: the same command resumes")
+        raise typer.Exit(130) from None
+    if resumed := result.record["resumed_blocks"]:
+        say(f"resumed: {resumed} of {len(result.statuses)} blocks were already finished")
+    if result.status in (Status.DIVERGED, Status.NON_FINITE):
+        raise RunError(f"{method} failed ({result.summary()['status']}), so no image was written")
+    if not result.converged:
+        say(f"warning: {method} did not converge ({result.summary()['status']})")
+    return result
+
+
+def _save(result: Any, output: str, preview: Path | None, overwrite: bool) -> None:
+    from l0dist.store.files import write
+
+    write(output, result, overwrite=overwrite)
+    if preview:
+        write(preview, result, overwrite=overwrite)

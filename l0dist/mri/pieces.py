@@ -11,7 +11,7 @@ Region = tuple[slice, ...]
 
 #: Small enough for the processor's cache, so that several passes over a piece cost little more.
 PIECE_BYTES = 4 << 20
-_LARGEST_CHUNK_BYTES = 64 << 20
+_LARGEST_PIECE_BYTES = 64 << 20
 
 
 def storage_order(array: Any) -> tuple[int, ...]:
@@ -23,18 +23,26 @@ def storage_order(array: Any) -> tuple[int, ...]:
 
 
 def piece_shape(
-    array: Any, whole: Collection[int] = (), size: int = PIECE_BYTES
+    array: Any, whole: Collection[int] = (), size: int = PIECE_BYTES, unit: Sequence[int] = ()
 ) -> tuple[int, ...]:
-    """The shape of about `size` bytes that is cheapest to read, with the `whole` axes uncut."""
-    room = size // 8
-    shape = [n if axis in whole else 1 for axis, n in enumerate(array.shape)]
+    """The shape of about `size` bytes that is cheapest to read, with the `whole` axes uncut.
+
+    It is a multiple of `unit`, or without that of the array's own chunks where they allow it.
+    """
+
+    def uncut(shape: Sequence[int]) -> list[int]:
+        pairs = enumerate(zip(shape, array.shape, strict=True))
+        return [full if axis in whole else min(n, full) for axis, (n, full) in pairs]
+
+    shape = uncut(unit or [1] * len(array.shape))
     chunks = getattr(array, "chunks", None)
-    if chunks and all(isinstance(n, int) for n in chunks):
-        aligned = [min(max(n, m), k) for n, m, k in zip(shape, chunks, array.shape, strict=True)]
-        if 8 * math.prod(aligned) <= _LARGEST_CHUNK_BYTES:
-            shape = aligned
+    if not unit and chunks and all(isinstance(n, int) for n in chunks):
+        if 8 * math.prod(uncut(chunks)) <= _LARGEST_PIECE_BYTES:
+            shape = uncut(chunks)
+        else:  # Chunks must be read more than once; as few times as can be.
+            size = _LARGEST_PIECE_BYTES // 2
     for axis in reversed(storage_order(array)):
-        shape[axis] = min(array.shape[axis], shape[axis] * max(1, room // math.prod(shape)))
+        shape[axis] = min(array.shape[axis], shape[axis] * max(1, size // 8 // math.prod(shape)))
     return tuple(shape)
 
 

@@ -14,6 +14,7 @@ from l0dist.mri.scan import Scan
 
 _NAMES = {"kspace": "k-space", "maps": "the coil maps", "reference": "the calibration data"}
 _SMALL_ARRAYS = ("mask", "trajectory", "density", "noise_covariance")
+_PIECES_EACH = 32
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Survey:
 
 @dataclass(frozen=True)
 class Findings:
-    digests: list[bytes]
+    digest: bytes
     empty: bool
     sampling: Sampling | None
 
@@ -36,6 +37,7 @@ class Stretch:
     """Some pieces of one of a scan's large arrays. Stretches can be examined anywhere."""
 
     name: str
+    number: int
     array: Any
     pieces: Sequence[Region]
     #: The scan's axes, if the sampling is to be found from these values.
@@ -44,7 +46,7 @@ class Stretch:
     def examine(self) -> Findings:
         order = storage_order(self.array)
         sampling = Sampling.empty(self.axes, self.array.shape) if self.axes else None
-        digests, empty = [], True
+        digest, empty = hashlib.sha256(repr((tuple(self.array.shape), order)).encode()), True
         for region in self.pieces:
             values = np.ascontiguousarray(read_complex(self.array, region).transpose(order))
             # Several times as fast as comparing complex numbers with zero.
@@ -52,13 +54,12 @@ class Stretch:
             kept = values[measured]
             if not np.isfinite(kept.view(np.float32)).all():
                 raise self._not_finite(region)
-            digest = hashlib.sha256(np.packbits(measured).data)
+            digest.update(np.packbits(measured).data)
             digest.update(kept.data)
-            digests.append(digest.digest())
             empty = empty and not kept.size
             if sampling:
                 sampling.add(region, measured.transpose(np.argsort(order)))
-        return Findings(digests, empty, sampling)
+        return Findings(digest.digest(), empty, sampling)
 
     def _not_finite(self, region: Region) -> InputError:
         local = tuple(np.argwhere(~np.isfinite(read_complex(self.array, region)))[0])
@@ -68,7 +69,7 @@ class Stretch:
         return InputError(f"there is NaN or Inf in {_NAMES[self.name]}, at index {index}")
 
 
-def stretches(scan: Scan, pieces_each: int = 32) -> list[Stretch]:
+def stretches(scan: Scan) -> list[Stretch]:
     found = []
     for name in _NAMES:
         if (array := getattr(scan, name)) is None:
@@ -76,31 +77,30 @@ def stretches(scan: Scan, pieces_each: int = 32) -> list[Stretch]:
         coil = [scan.axes.index("coil")] if name == "kspace" and "coil" in scan.axes else []
         pieces = list(regions(array.shape, piece_shape(array, whole=coil)))
         from_data = name == "kspace" and scan.mask is None and _is_volume(scan)
-        for start in range(0, len(pieces), pieces_each):
-            some = pieces[start : start + pieces_each]
-            found.append(Stretch(name, array, some, scan.axes if from_data else None))
+        for start in range(0, len(pieces), _PIECES_EACH):
+            some = pieces[start : start + _PIECES_EACH]
+            found.append(Stretch(name, start, array, some, scan.axes if from_data else None))
     return found
 
 
 def conclude(scan: Scan, examined: Iterable[tuple[Stretch, Findings]]) -> Survey:
-    """Put together the findings of all a scan's stretches, which must come in their order."""
-    digest = hashlib.sha256(repr((scan.sizes, sorted(scan.matrix.items()))).encode())
+    """Put together the findings of all a scan's stretches, in whatever order they come."""
     sampling = None
     if scan.mask is not None and _is_volume(scan):
         sampling = Sampling.of_mask(scan.axes, scan.mask)
     empty: dict[str, bool] = {}
+    digests = {}
     for stretch, findings in examined:
-        if stretch.name not in empty:
-            array = stretch.array
-            digest.update(repr((stretch.name, tuple(array.shape), storage_order(array))).encode())
         empty[stretch.name] = empty.get(stretch.name, True) and findings.empty
-        digest.update(b"".join(findings.digests))
+        digests[stretch.name, stretch.number] = findings.digest
         if findings.sampling:
             sampling = findings.sampling.merged(sampling) if sampling else findings.sampling
     if empty["kspace"]:
         raise InputError("the sampling mask is empty: every sample of k-space is zero")
     if empty.get("maps"):
         raise InputError("the coil maps are all zero")
+    described = scan.sizes, sorted(scan.matrix.items()), sorted(digests.items())
+    digest = hashlib.sha256(repr(described).encode())
     for name in _SMALL_ARRAYS:
         if (array := getattr(scan, name)) is not None:
             digest.update(repr((name, array.shape)).encode())

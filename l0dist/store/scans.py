@@ -1,0 +1,67 @@
+"""The scan store: a zarr group with one array for each of a Scan's."""
+
+from typing import Any
+
+import numpy as np
+
+from l0dist.errors import InputError
+from l0dist.mri.scan import Scan
+from l0dist.mri.survey import survey
+from l0dist.store.layout import StoredArray, commit, committed_kind, open_array, read_marker
+from l0dist.store.locations import DamagedStoreError, Location, absolute, children, join
+from l0dist.store.publishing import copy_array, published
+
+VERSION = 1
+_LEFT_ON_DISK = ("kspace", "maps", "reference")
+_ARRAYS = (*_LEFT_ON_DISK, "mask", "trajectory", "density", "noise_covariance")
+
+
+def write_scan(scan: Scan, location: Location, overwrite: bool = False) -> None:
+    """Store a scan of any size, with its values and their type unchanged."""
+    kspace = scan.kspace
+    if isinstance(kspace, StoredArray) and kspace.location == join(location, "kspace"):
+        raise InputError(f"{location} is the store that the scan is being read from")
+    names = [name for name in _ARRAYS if getattr(scan, name) is not None]
+    with published(location, overwrite) as place:
+        for name in names:
+            copy_array(join(place, name), getattr(scan, name), _axes_of(scan, name))
+        content = {"axes": scan.axes, "arrays": names, "notes": scan.notes}
+        sizes = {"matrix": dict(scan.matrix), "voxel_size": dict(scan.voxel_size)}
+        commit(place, "scan", VERSION, content | sizes)
+
+
+def _axes_of(scan: Scan, name: str) -> tuple[str, ...]:
+    if name == "noise_covariance":
+        return "coil", "coil"
+    if name == "trajectory":
+        return *scan.axes, "coordinate"
+    axes = ("coil", *scan.matrix) if name == "maps" and scan.trajectory is not None else scan.axes
+    return (*axes, "set")[: len(getattr(scan, name).shape)]
+
+
+def open_scan(location: Location) -> Scan:
+    """The stored scan. Its large arrays stay where they are until they are indexed."""
+    marker = read_marker(location, "scan", VERSION)
+    try:
+        arrays: dict[str, Any] = {
+            name: open_array(join(location, name)) for name in _ARRAYS if name in marker["arrays"]
+        }
+        for name in arrays.keys() - set(_LEFT_ON_DISK):
+            arrays[name] = np.asarray(arrays[name])
+        described = {name: marker[name] for name in ("axes", "matrix", "voxel_size", "notes")}
+        return Scan(**arrays, **described)
+    except (KeyError, TypeError) as error:
+        raise DamagedStoreError(f"{absolute(location)} is damaged: {error!r}") from error
+
+
+def is_scan_store(location: Location) -> bool:
+    """True also for one that was never finished, so that `open_scan` can say so."""
+    names = children(location)
+    if "zarr.json" in names:
+        return committed_kind(location) == "scan"
+    return ".zgroup" not in names and "zarr.json" in children(join(location, "kspace"))
+
+
+def fingerprint(scan: Scan) -> str:
+    """A digest of all that bears on the image. It reads and checks every sample."""
+    return survey(scan).fingerprint
