@@ -1,3 +1,106 @@
+"""`l0dist import` and `l0dist info`."""
+
+import json
+import sys
+from pathlib import PurePath
+from typing import Annotated, Any
+
 import typer
 
+from l0dist.cli.options import Axes, Json, Maps, Mask, Overwrite, Trajectory, Variable
+from l0dist.errors import InputError
+
 app = typer.Typer()
+
+Input = Annotated[str, typer.Argument(metavar="INPUT", help="A file or zarr store.")]
+
+
+@app.command("import")
+def import_scan(
+    source: Input,
+    store: Annotated[str, typer.Argument(metavar="STORE.zarr", help="A folder or s3:// URL.")],
+    axes: Axes = None,
+    variable: Variable = None,
+    mask: Mask = None,
+    maps: Maps = None,
+    trajectory: Trajectory = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Copy a scan into a zarr store with named axes and checksums."""
+    from l0dist.mri.survey import survey
+    from l0dist.store.files import read
+    from l0dist.store.publishing import check_destination
+    from l0dist.store.scans import write_scan
+
+    if PurePath(store).suffix.lower() not in (".zarr", ""):
+        raise InputError(f"cannot write {store}: a store's name ends in .zarr")
+    check_destination(store, overwrite)
+    scan = read(source, axes=axes, variable=variable, mask=mask, maps=maps, trajectory=trajectory)
+    for note in scan.notes:
+        print(f"l0dist: {note}", file=sys.stderr)
+    survey(scan)  # Refuse now what could never be reconstructed.
+    write_scan(scan, store, overwrite)
+    print(f"wrote {store}: {scan.summary()['k-space']}")
+
+
+@app.command()
+def info(
+    source: Input,
+    axes: Axes = None,
+    variable: Variable = None,
+    mask: Mask = None,
+    maps: Maps = None,
+    trajectory: Trajectory = None,
+    as_json: Json = False,
+) -> None:
+    """Show what a file holds, and how it would be read."""
+    from l0dist.formats.variables import NoKspaceError
+    from l0dist.store.files import read
+
+    try:
+        scan = read(
+            source, axes=axes, variable=variable, mask=mask, maps=maps, trajectory=trajectory
+        )
+    except NoKspaceError as error:
+        facts, rows = _other_contents(source, str(error))
+    else:
+        facts, rows = _scan_contents(source, scan)
+    if as_json:
+        print(json.dumps(facts, indent=2))
+        return
+    for name, text in [("format", facts["format"]), *rows]:
+        print(f"{name + ':':17}{text}")
+
+
+def _scan_contents(source: str, scan: Any) -> tuple[dict[str, Any], list[tuple[str, str]]]:
+    from l0dist.formats.spectrum import sampled_share
+    from l0dist.store.files import format_of
+
+    share = sampled_share(scan)
+    facts = {
+        "format": format_of(source),
+        "axes": scan.axes,
+        "shape": scan.shape,
+        "dtype": str(scan.kspace.dtype),
+        "coils": scan.coils,
+        "sampled": share,
+        "image": scan.image_sizes,
+        "voxel_size": scan.voxel_size,
+        "notes": scan.notes,
+    }
+    rows = [row for row in scan.summary().items() if row[0] != "notes"]
+    if scan.trajectory is None and share:
+        rows.insert(1, ("sampled", f"{share:.1%} (acceleration {1 / share:.2f})"))
+    return facts, rows + [("note", note) for note in scan.notes]
+
+
+def _other_contents(source: str, cause: str) -> tuple[dict[str, Any], list[tuple[str, str]]]:
+    from l0dist.store.files import contents_of
+
+    contents = contents_of(source)
+    arrays = {
+        name: {"shape": array.shape, "dtype": str(array.dtype)}
+        for name, array in contents.arrays.items()
+    }
+    note = cause.removeprefix(f"{source}: ")
+    return {"format": contents.kind, "arrays": arrays, "notes": [note]}, [("note", note)]

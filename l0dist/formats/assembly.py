@@ -8,8 +8,8 @@ import numpy as np
 from l0dist.errors import InputError
 from l0dist.formats import cfl, variables
 from l0dist.formats.axes import fit_axes, infer_axes
-from l0dist.formats.contents import Contents, describe, printable
-from l0dist.formats.lazy import RealPairs, loaded_if_small, long_axes, with_rank
+from l0dist.formats.contents import Contents, describe, loaded_if_small, printable
+from l0dist.formats.lazy import RealPairs, long_axes, with_rank
 from l0dist.formats.spectrum import centring_notes, find_peaks
 from l0dist.formats.trajectory import bart_layout, coordinates, in_cycles, infer_layout
 from l0dist.mri.scan import SPATIAL_AXES, TRAJECTORY_AXES, Scan
@@ -22,7 +22,9 @@ def assemble(
 ) -> Scan:
     """Find the k-space among a file's arrays, and name its axes. `points` is a trajectory."""
     if contents.instead:
-        raise InputError(f"it holds no k-space, but {contents.instead}: {contents.listing()}")
+        raise variables.NoKspaceError(
+            f"it holds no k-space, but {contents.instead}: {contents.listing()}"
+        )
     notes = list(contents.notes)
     if variable is None:
         name = variables.choose_kspace(contents, trust_real=axes is not None)

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from l0dist.errors import Error, InputError
-from l0dist.formats.lazy import EAGER_BYTES
+from l0dist.formats import lazy
+from l0dist.mri.scan import SPATIAL_AXES, parse_axes
 
 #: No measured data shrinks by more than this; deflate cannot pass 1,032.
 _BEST_COMPRESSION = 5000
+_HARMLESS_BYTES = 64 * 2**20
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ def is_numeric(dtype: Any) -> bool:
 def check_declared(name: str, shape: Sequence[int], itemsize: int, stored: int) -> None:
     """Refuse an array that is declared far larger than `stored` bytes could expand to."""
     declared = math.prod(shape) * itemsize
-    if min(shape, default=0) < 0 or declared > max(EAGER_BYTES, _BEST_COMPRESSION * stored):
+    if min(shape, default=0) < 0 or declared > max(_HARMLESS_BYTES, _BEST_COMPRESSION * stored):
         raise InputError(
             f"{printable(name)} declares the impossible size {' × '.join(map(str, shape))} "
             f"({declared:,} bytes) but only {stored:,} bytes are stored"
@@ -66,11 +68,44 @@ def check_declared(name: str, shape: Sequence[int], itemsize: int, stored: int) 
 
 def check_memory(name: str, needed: int) -> None:
     """Refuse to load whole what this machine cannot hold."""
-    if needed > EAGER_BYTES:
+    if needed > _HARMLESS_BYTES:
         import psutil
 
         if needed > psutil.virtual_memory().available:
             raise InputError(f"{name} must be loaded whole, and {needed:,} bytes do not fit memory")
+
+
+def loaded(array: Any) -> Any:
+    if not isinstance(array, lazy.LazyArray):
+        return array
+    check_memory("the array", array.nbytes)
+    return np.asarray(array)
+
+
+def loaded_if_small(array: Any) -> Any:
+    """The array in memory, unless it is large and can be read in parts."""
+    large = isinstance(array, lazy.LazyArray) and array.nbytes > lazy.EAGER_BYTES
+    return array if large and not array.sequential else loaded(array)
+
+
+def checked_sparse(matrix: Any, stored: int) -> Any:
+    """SciPy's compiled loops trust a sparse matrix's indices, so those from a file are checked."""
+    check_declared("a sparse matrix", [max(matrix.shape)], 1, stored)
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix
+
+
+def stated_axes(labels: Any, shape: Sequence[int]) -> tuple[str, ...] | None:
+    """A file's own names for an array's axes, if they leave no doubt about the coils."""
+    if isinstance(labels, bytes):
+        labels = labels.decode(errors="replace")
+    try:
+        names = parse_axes(labels, shape)
+    except (InputError, TypeError):
+        return None
+    plain = {*SPATIAL_AXES, "slice", "frame", "time", "echo"}
+    return names if "coil" in names or plain.issuperset(names) else None
 
 
 @contextmanager
@@ -79,22 +114,17 @@ def blaming(path: str | Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if hasattr(error, "path"):  # An inner reader has already named its file.
-            raise
-        raise _blame(path, str(error).removeprefix(f"{path}: ")) from error
+        if str(error).startswith((f"{path}: ", f"{path} is ", str(Path(path).absolute()))):
+            raise  # An inner reader has already named the file.
+        raise type(error)(f"{path}: {error}") from error
     except Error:
         raise
     except MemoryError as error:
-        raise _blame(path, "it declares more data than fits in memory") from error
+        raise InputError(f"{path}: it declares more data than fits in memory") from error
     except Exception as error:
         # The formats' libraries raise nearly every built-in exception for a damaged file.
         plain = isinstance(error, FileNotFoundError | PermissionError | NotADirectoryError)
         detail = printable(str(error)) or type(error).__name__
         cause = getattr(error, "strerror", None) if plain else None
-        raise _blame(path, cause or f"the file is damaged or truncated ({detail})") from error
-
-
-def _blame(path: str | Path, cause: str) -> InputError:
-    error = InputError(f"{path}: {cause}")
-    vars(error)["path"] = str(path)
-    return error
+        cause = cause or f"the file is damaged or truncated ({detail})"
+        raise InputError(f"{path}: {cause}") from error

@@ -1,6 +1,5 @@
 """Arrays that stay on disk, and walking through any array in pieces of bounded size."""
 
-import itertools
 import math
 import operator
 from abc import ABC, abstractmethod
@@ -9,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from l0dist.mri.pieces import Region, regions, storage_order
+
 #: Arrays up to this size are simply loaded.
 EAGER_BYTES = 64 * 2**20
-
-#: A slice with a start, a stop and no step for every axis.
-Box = tuple[slice, ...]
 
 
 class LazyArray(ABC):
@@ -23,9 +21,11 @@ class LazyArray(ABC):
     dtype: np.dtype
     #: Axis numbers, from the slowest on disk to the fastest.
     storage_order: tuple[int, ...]
+    #: Whether it is compressed as one stream, so that a part costs as much as the whole.
+    sequential = False
 
     @abstractmethod
-    def read(self, box: Box) -> np.ndarray:
+    def read(self, box: Region) -> np.ndarray:
         """A new array that holds a box which is not empty."""
 
     @property
@@ -77,10 +77,12 @@ class _Rearranged(LazyArray):
         self.source, self.sources = source, tuple(sources)
         self.shape = tuple(1 if axis is None else source.shape[axis] for axis in sources)
         self.dtype = np.dtype(source.dtype)
+        chunks = getattr(source, "chunks", None)
+        self.chunks = chunks and tuple(1 if axis is None else chunks[axis] for axis in sources)
         order = [None, *storage_order(source)]
         self.storage_order = tuple(sorted(range(self.ndim), key=lambda i: order.index(sources[i])))
 
-    def read(self, box: Box) -> np.ndarray:
+    def read(self, box: Region) -> np.ndarray:
         wanted = dict(zip(self.sources, box, strict=True))
         key = tuple(wanted.get(axis, slice(0, 1)) for axis in range(len(self.source.shape)))
         return rearranged(np.asarray(self.source[key]), self.sources)
@@ -116,9 +118,10 @@ class RealPairs(LazyArray):
     def __init__(self, source: Any) -> None:
         self.source, self.shape = source, tuple(source.shape[:-1])
         self.dtype = np.result_type(source.dtype, np.complex64)
+        self.sequential = getattr(source, "sequential", False)
         self.storage_order = tuple(axis for axis in storage_order(source) if axis < self.ndim)
 
-    def read(self, box: Box) -> np.ndarray:
+    def read(self, box: Region) -> np.ndarray:
         pairs = self.source[(*box, slice(0, 2))]
         return join_parts(pairs[..., 0], pairs[..., 1])
 
@@ -129,27 +132,14 @@ def join_parts(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     return values
 
 
-def loaded_if_small(array: Any) -> Any:
-    small = isinstance(array, LazyArray) and array.nbytes <= EAGER_BYTES
-    return np.asarray(array) if small else array
-
-
-def storage_order(array: Any) -> tuple[int, ...]:
-    return tuple(getattr(array, "storage_order", range(len(array.shape))))
-
-
-def box_shape(box: Box) -> tuple[int, ...]:
+def box_shape(box: Region) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 
-def slabs(shape: Sequence[int], limit: int) -> Iterator[Box]:
+def slabs(shape: Sequence[int], limit: int) -> Iterator[Region]:
     """Boxes of at most `limit` elements which, one after another, cover a shape in C order."""
     steps = []
     for size in reversed(shape):
         steps.append(max(1, min(size, limit)))
         limit //= max(size, 1)
-    runs = (
-        [slice(start, min(start + step, size)) for start in range(0, size, step)]
-        for size, step in zip(shape, reversed(steps), strict=True)
-    )
-    return itertools.product(*runs)
+    return regions(shape, steps[::-1])

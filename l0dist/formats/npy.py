@@ -12,9 +12,17 @@ from numpy.lib import format as npy_format
 
 from l0dist.errors import InputError
 from l0dist.formats import lazy
-from l0dist.formats.contents import Contents, blaming, check_declared, check_memory, is_numeric
-from l0dist.formats.lazy import Box, LazyArray
+from l0dist.formats.contents import (
+    Contents,
+    blaming,
+    check_declared,
+    check_memory,
+    checked_sparse,
+    is_numeric,
+)
+from l0dist.formats.lazy import LazyArray
 from l0dist.formats.raw import RawArray, write_raw
+from l0dist.mri.pieces import Region
 
 _LONGEST_HEADER = 2**16
 
@@ -79,12 +87,14 @@ def _member_array(path: Path, member: zipfile.ZipInfo, layout: RawArray) -> Lazy
 class _ZippedArray(LazyArray):
     """A member that is read through zipfile, which decompresses it and checks its CRC."""
 
+    sequential = True
+
     def __init__(self, name: str, layout: RawArray) -> None:
         self.name, self.layout = name, layout
         self.shape, self.dtype = layout.shape, layout.dtype
         self.storage_order = layout.storage_order
 
-    def read(self, box: Box) -> np.ndarray:
+    def read(self, box: Region) -> np.ndarray:
         path = self.layout.path
         with blaming(path), zipfile.ZipFile(path) as archive, archive.open(self.name) as file:
             return self.layout.read_from(file, box)
@@ -95,10 +105,7 @@ def _load_sparse(path: Path) -> Any:
 
     with zipfile.ZipFile(path) as archive:
         check_memory("a sparse matrix", sum(member.file_size for member in archive.infolist()))
-    matrix = scipy.sparse.load_npz(path)
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)
-    return matrix
+    return checked_sparse(scipy.sparse.load_npz(path), path.stat().st_size)
 
 
 def write_npy(path: Path, image: Any) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 
 from l0dist.errors import InputError
 from l0dist.formats.contents import blaming
-from l0dist.formats.lazy import Box, LazyArray, box_shape, long_axes, rearranged, slabs
+from l0dist.formats.lazy import LazyArray, box_shape, long_axes, rearranged, slabs
+from l0dist.mri.pieces import Region
 
 #: The most that is held in order to pick scattered elements out of it.
 _WINDOW_BYTES = 8 * 2**20
@@ -29,11 +30,11 @@ class RawArray(LazyArray):
         self.shape, self.dtype = tuple(shape), self.stored.newbyteorder("=")
         self.storage_order = tuple(range(self.ndim))[:: -1 if fortran else 1]
 
-    def read(self, box: Box) -> np.ndarray:
+    def read(self, box: Region) -> np.ndarray:
         with blaming(self.path), self.path.open("rb") as file:
             return self.read_from(file, box)
 
-    def read_from(self, file: Any, box: Box) -> np.ndarray:
+    def read_from(self, file: Any, box: Region) -> np.ndarray:
         """Read a box from an open file, seeking only forwards."""
         order = self.storage_order
         sizes = [self.shape[axis] for axis in order]

@@ -10,9 +10,8 @@ import numpy as np
 from l0dist.formats import cfl, variables
 from l0dist.formats.assembly import Axes, assemble
 from l0dist.formats.companions import fit_maps, fit_mask
-from l0dist.formats.contents import Contents, blaming, check_memory
+from l0dist.formats.contents import Contents, blaming, loaded, loaded_if_small
 from l0dist.formats.kinds import detect, open_contents
-from l0dist.formats.lazy import LazyArray, loaded_if_small
 from l0dist.formats.trajectory import coordinates
 from l0dist.mri.scan import Scan
 
@@ -88,17 +87,15 @@ def read_image(
     """An array, and the millimetres along x, y and z where the file (NIfTI) has them."""
     with blaming(path):
         contents = open_contents(Path(path))
-        names = [name.lower() for name in usual]
-        array = contents.arrays[variables.choose_array(contents, variable, names)]
-        if isinstance(array, LazyArray):
-            check_memory("the array", array.nbytes)
-            array = np.asarray(array)
-        return array, dict(contents.voxel_size)
+        name = variables.choose_array(contents, variable, [name.lower() for name in usual])
+        return loaded(contents.arrays[name]), dict(contents.voxel_size)
 
 
 def files_of(path: str | Path) -> list[Path]:
     """Every file that reading `path` could open. No file's content leads to another file."""
     path = Path(path)
+    if path.is_dir():  # A zarr store. Links to folders are listed, not followed.
+        return [path, *path.rglob("*"), *(part for part in cfl.pair(path) if part.exists())]
     if path.is_file() and path.suffix.lower() not in (".cfl", ".hdr"):
         return [path]
     pair = cfl.pair(path)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from l0dist.formats.lazy import slabs
-from l0dist.mri.scan import SPATIAL_AXES
+from l0dist.formats import lazy
+from l0dist.mri.scan import SPATIAL_AXES, Scan
 
 #: How many elements of an array on disk are looked at for each axis.
 _SAMPLE = 2**19
@@ -60,6 +60,16 @@ def centring_notes(peaks: Sequence[Peak], axes: Sequence[str]) -> list[str]:
     return notes
 
 
+def sampled_share(scan: Scan) -> float | None:
+    """The share of k-space that was measured, unless that takes reading a large file."""
+    if scan.mask is not None:
+        return float(scan.mask.mean())
+    if 8 * np.prod(scan.shape, dtype=float) > lazy.EAGER_BYTES:
+        return None
+    coils = tuple(axis for axis, name in enumerate(scan.axes) if name == "coil")
+    return float((np.asarray(scan.kspace) != 0).any(axis=coils).mean())
+
+
 def _peak(profile: np.ndarray) -> Peak:
     size, position = len(profile), int(profile.argmax())
     if size < 4 or not profile.any():
@@ -83,7 +93,7 @@ def _profiles(array: Any) -> list[np.ndarray]:
     if array.flags.f_contiguous and not array.flags.c_contiguous:
         return _profiles(array.T)[::-1]
     profiles = [np.zeros(size) for size in array.shape]
-    for box in slabs(array.shape, _SAMPLE):
+    for box in lazy.slabs(array.shape, _SAMPLE):
         with np.errstate(all="ignore"):
             energy = np.square(np.abs(array[box]), dtype=np.float64)
             energy[~(energy < 1e290)] = 0  # NaN and Inf are reported by whoever uses the samples.

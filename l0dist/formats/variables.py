@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 
 from l0dist.errors import InputError
-from l0dist.formats.contents import Contents, describe, printable
-from l0dist.formats.lazy import LazyArray, loaded_if_small, long_axes
+from l0dist.formats.contents import Contents, describe, loaded_if_small, printable
+from l0dist.formats.lazy import LazyArray, long_axes
 from l0dist.formats.spectrum import find_peaks
 
 #: What people call things, in lower case and without punctuation.
@@ -17,6 +17,10 @@ TRAJECTORY = ("traj", "trajectory", "ktraj", "k", "coord", "coords", "kloc")
 DENSITY = ("dcf", "density", "w", "weights", "dcomp")
 REFERENCE = ("calib", "calibration", "acs", "kcalib", "refscan")
 _OTHER = (*MASK, *MAPS, *TRAJECTORY, *DENSITY, *REFERENCE, "noise", "image", "img", "im")
+
+
+class NoKspaceError(InputError):
+    """The file is sound, but holds something else."""
 
 
 def called(contents: Contents, usual: Sequence[str]) -> list[str]:
@@ -70,7 +74,7 @@ def choose_kspace(contents: Contents, trust_real: bool) -> str:
         names = [name for name in arrays if trust_real or _looks_like_kspace(arrays[name], 2)]
     if not names:
         real = "; to take real numbers as k-space, name their --axes" if arrays else ""
-        raise InputError(f"it holds no complex k-space, but {contents.listing()}{real}")
+        raise NoKspaceError(f"it holds no complex k-space, but {contents.listing()}{real}")
     # Each test narrows the choice, unless it would leave nothing.
     tests = (
         lambda name: len(long_axes(arrays[name].shape)) > 1,

@@ -1,0 +1,109 @@
+"""The few numbers that we take from the XML header. Its text, which may name a patient, stays."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+from xml.etree import ElementTree
+
+from l0dist.errors import InputError
+from l0dist.formats import hdf5
+from l0dist.mri.scan import SPATIAL_AXES
+
+_STEPS = {"y": "kspace_encoding_step_1", "z": "kspace_encoding_step_2"}
+
+
+@dataclass(frozen=True)
+class Space:
+    """Only the sizes that are stated and positive."""
+
+    matrix: Mapping[str, int] = field(default_factory=dict)
+    field_of_view: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    acquired: Space = Space()
+    image: Space = Space()
+    #: The step at k = 0, and the last step, along y and z.
+    centre: Mapping[str, int] = field(default_factory=dict)
+    last_step: Mapping[str, int] = field(default_factory=dict)
+    trajectory: str = ""
+    calibration_mode: str = ""
+
+    def voxel_size(self, grid: Mapping[str, int]) -> dict[str, float]:
+        """Millimetres on a grid that spans the acquired field of view, and a slice's thickness."""
+        lengths = self.acquired.field_of_view
+        sizes = {axis: lengths[axis] / size for axis, size in grid.items() if axis in lengths}
+        thickness = self.image.field_of_view.get("z") or lengths.get("z")
+        return sizes | ({"slice": thickness} if sizes and thickness and "z" not in grid else {})
+
+
+@dataclass(frozen=True)
+class Header:
+    encodings: tuple[Encoding, ...] = ()
+    #: The receiver's noise bandwidth, relative to the sampling rate.
+    noise_bandwidth: float = 1.0
+
+    def encoding(self, number: int) -> Encoding:
+        return self.encodings[number] if number < len(self.encodings) else Encoding()
+
+
+def read_header(dataset: Any, notes: list[str]) -> Header:
+    text = ""
+    if getattr(dataset, "shape", None) is not None:
+        hdf5.check_stored(dataset)
+        text = hdf5.text_of(dataset[()]).strip("\x00\ufeff \t\r\n")
+    if not text:
+        notes.append("it has no XML header, so sizes come from the data")
+        return Header()
+    return parse_header(text)
+
+
+def parse_header(text: str) -> Header:
+    if "<!DOCTYPE" in text:  # Entities can expand without bound, and ISMRMRD has no use for them.
+        raise InputError("its XML header has a document type declaration, which is not allowed")
+    try:
+        root = ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        line = error.position[0]
+        raise InputError(f"its XML header is damaged or truncated at line {line}") from None
+    bandwidth = _number(root, "acquisitionSystemInformation", "relativeReceiverNoiseBandwidth")
+    return Header(tuple(map(_encoding, root.findall("{*}encoding"))), bandwidth or 1.0)
+
+
+def _encoding(element: ElementTree.Element) -> Encoding:
+    def limits(name: str) -> dict[str, int]:
+        found = {axis: _number(element, "encodingLimits", _STEPS[axis], name) for axis in _STEPS}
+        return {axis: int(value) for axis, value in found.items() if value}
+
+    return Encoding(
+        acquired=_space(element, "encodedSpace"),
+        image=_space(element, "reconSpace"),
+        centre=limits("center"),
+        last_step=limits("maximum"),
+        trajectory=_text(element, "trajectory"),
+        calibration_mode=_text(element, "parallelImaging", "calibrationMode"),
+    )
+
+
+def _space(element: ElementTree.Element, name: str) -> Space:
+    matrix = {axis: int(_number(element, name, "matrixSize", axis)) for axis in SPATIAL_AXES}
+    lengths = {axis: _number(element, name, "fieldOfView_mm", axis) for axis in SPATIAL_AXES}
+    return Space(
+        {axis: size for axis, size in matrix.items() if size},
+        {axis: length for axis, length in lengths.items() if 1e-6 < length < 1e6},
+    )
+
+
+def _text(element: ElementTree.Element, *path: str) -> str:
+    return element.findtext("/".join(f"{{*}}{name}" for name in path), "").strip().lower()
+
+
+def _number(element: ElementTree.Element, *path: str) -> float:
+    """A positive number; 0 where there is none."""
+    try:
+        value = float(_text(element, *path))
+    except ValueError:
+        return 0.0
+    return value if math.isfinite(value) and value > 0 else 0.0

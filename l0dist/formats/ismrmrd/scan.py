@@ -1,0 +1,102 @@
+"""Sorting an ISMRMRD file's acquisitions into k-space, calibration data and noise."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from l0dist.errors import InputError
+from l0dist.formats import lazy
+from l0dist.formats.ismrmrd import records as table
+from l0dist.formats.ismrmrd.cartesian import cartesian_scan, reference_of
+from l0dist.formats.ismrmrd.header import Encoding, read_header
+from l0dist.formats.ismrmrd.noncartesian import is_off_grid, non_cartesian_scan
+from l0dist.formats.ismrmrd.readouts import kept_samples
+from l0dist.formats.ismrmrd.records import Records, has
+from l0dist.mri.scan import Scan
+
+
+def read_ismrmrd(dataset: Any, xml: Any, points: np.ndarray | None) -> Scan:
+    notes: list[str] = []
+    header = read_header(xml, notes)
+    records = Records(dataset, keep=dataset.file.id.get_filesize() <= 2 * lazy.EAGER_BYTES)
+    heads = records.heads()
+    noise, signal = _noise_and_signal(heads, notes)
+    number = _main_encoding(signal, notes)
+    encoding = header.encoding(number)
+    imaging, calibration = _imaging_and_calibration(signal, number, encoding)
+    values = {name: np.unique(imaging[name]) for name in table.COUNTERS}
+    counters = {name: found for name, found in values.items() if len(found) > 1}
+    reference, noise_share = None, 1.0
+    if points is not None or is_off_grid(records, imaging, encoding):
+        scan = non_cartesian_scan(records, imaging, counters, encoding, points, notes)
+    else:
+        scan, noise_share = cartesian_scan(records, imaging, counters, encoding, notes)
+        if len(calibration):
+            its_own = header.encoding(int(calibration["encoding"][0]))
+            reference = reference_of(records, calibration, counters, its_own, scan)
+    if len(calibration):
+        use = "left out" if reference is None else "took coil maps from"
+        notes.append(f"{use} {len(calibration)} separate calibration lines")
+    covariance = table.noise_covariance(records, noise, imaging, header.noise_bandwidth)
+    if covariance is not None:
+        covariance *= noise_share
+    elif len(noise):
+        notes.append("its noise scans are empty, too short or from other coils, and are not used")
+    return replace(scan, reference=reference, noise_covariance=covariance, notes=notes)
+
+
+def _noise_and_signal(heads: np.ndarray, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    usable = (kept_samples(heads)[1] > 0) & (heads["coils"] > 0)
+    noise = has(heads, table.NOISE)
+    signal = usable & ~noise & ~has(heads, table.NOT_IMAGING)
+    others = np.count_nonzero(~noise & ~signal)
+    if not signal.any():
+        raise InputError(
+            f"it holds no k-space, but {noise.sum()} noise scans and {others} navigator, dummy or "
+            "empty acquisitions"
+        )
+    if others:
+        notes.append(f"left out {others} navigator, dummy or other non-imaging acquisitions")
+    return heads[noise & usable], heads[signal]
+
+
+def _calibration_only(heads: np.ndarray) -> np.ndarray:
+    return has(heads, table.CALIBRATION) & ~has(heads, table.CALIBRATION_AND_IMAGING)
+
+
+def _main_encoding(signal: np.ndarray, notes: list[str]) -> int:
+    imaging = signal[~_calibration_only(signal)]
+    counts = np.bincount((imaging if len(imaging) else signal)["encoding"])
+    if others := counts.sum() - counts.max():
+        notes.append(f"warning: read encoding {counts.argmax()}; left out {others} lines of others")
+    return int(counts.argmax())
+
+
+def _imaging_and_calibration(
+    signal: np.ndarray, number: int, encoding: Encoding
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lines of k-space, and calibration lines that may differ from them in contrast."""
+    main, extra = signal["encoding"] == number, _calibration_only(signal)
+    if not (main & ~extra).any():  # A reference scan on its own is an image like any other.
+        extra[:] = False
+    imaging = main & ~extra
+    coils = np.unique(signal["coils"][imaging])
+    if len(coils) > 1:
+        raise InputError(f"its imaging lines have different numbers of channels: {coils.tolist()}")
+    extra &= signal["coils"] == coils[0]
+    if not extra.any():
+        return signal[imaging], signal[:0]
+    place = np.stack([signal[name] for name in ("y", "z", *table.COUNTERS)], axis=1)
+    keys = place.view(f"S{place[0].nbytes}").ravel()
+    collides = extra & np.isin(keys, keys[imaging])
+    alike = (
+        main[extra].all() and np.isin(signal["samples"][extra], signal["samples"][imaging]).all()
+    )
+    mode = encoding.calibration_mode
+    if alike and mode not in ("separate", "external"):
+        if mode in ("embedded", "interleaved") or not collides.any():
+            return signal[imaging | (extra & ~collides)], signal[:0]
+    shared = imaging & has(signal, table.CALIBRATION_AND_IMAGING) & alike
+    calibration = signal[extra | shared]
+    return signal[imaging], calibration[calibration["encoding"] == calibration["encoding"][0]]
