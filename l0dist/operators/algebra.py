@@ -105,6 +105,9 @@ class Counted(Operator):
         self._count(x is not None)
         return x
 
+    def distinct_columns(self) -> Vector | None:
+        return shortcut(self.operator, "distinct_columns")
+
     def _count(self, calls: int) -> None:
         (self._whole or self).calls += calls
 

@@ -31,7 +31,7 @@ class Matrix(Operator):
         self.matrix = _checked_matrix(matrix, self.is_sparse)
         self.output_shape, self.input_shape = self.matrix.shape[:1], self.matrix.shape[1:]
         self.is_complex = self.matrix.dtype.kind == "c"
-        self._norms = _column_norms(self.matrix, self.is_sparse)
+        self._norms = matrix_column_norms(self.matrix, self.is_sparse)
         if not np.isfinite(self._norms).all():
             raise InputError("the matrix holds NaN or Inf, or values too large to square")
 
@@ -39,11 +39,11 @@ class Matrix(Operator):
         matrix = self._like(x)
         if self._worth_gathering(x, _FEW_FOR_ONE_PRODUCT):
             used = np.flatnonzero(x)
-            return _product(_gather(matrix, used), x[used])
-        return _product(matrix, x)
+            return product(_gather(matrix, used), x[used])
+        return product(matrix, x)
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
-        return _adjoint_product(self._like(y), y)
+        return adjoint_product(self._like(y), y)
 
     def column_norms(self) -> np.ndarray:
         return self._norms
@@ -55,11 +55,22 @@ class Matrix(Operator):
         used = np.flatnonzero(support)
         return _Columns(_gather(self._like(like), used), used, support.size)
 
+    def distinct_columns(self) -> np.ndarray:
+        """Marks the columns that are no multiple of an earlier one."""
+        real = np.finfo(self.matrix.dtype)
+        probes = np.random.default_rng(0).standard_normal((4, self.shape[0]), real.dtype)
+        marks = np.abs(probes @ self.matrix) / np.where(self._norms > 0, self._norms, 1)
+        order = np.argsort(marks[0])
+        differs = np.abs(np.diff(marks[:, order])).max(axis=0) > 64 * real.eps
+        distinct = np.zeros(self.input_shape, bool)
+        distinct[np.minimum.reduceat(order, np.flatnonzero(np.r_[True, differs]))] = True
+        return distinct
+
     def pseudo_inverse(self, y: np.ndarray) -> np.ndarray | None:
         """The least-squares solution of least norm, if the matrix is dense enough to factor."""
         if self.is_sparse:
             return None
-        return _product(self._inverse, y.astype(np.result_type(y, float))).astype(
+        return product(self._inverse, y.astype(np.result_type(y, float))).astype(
             self.input_dtype(y.dtype)
         )
 
@@ -92,11 +103,11 @@ class _Columns(Operator):
         self.is_complex = block.dtype.kind == "c"
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        return _product(self.block, x[self.used])
+        return product(self.block, x[self.used])
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
         result = np.zeros(self.input_shape, self.input_dtype(y.dtype))
-        result[self.used] = _adjoint_product(self.block, y)
+        result[self.used] = adjoint_product(self.block, y)
         return result
 
 
@@ -155,7 +166,7 @@ def _checked_matrix(matrix: Any, is_sparse: bool) -> Any:
     return np.asarray(array, floating(array.dtype), order="F" if array.flags.f_contiguous else "C")
 
 
-def _column_norms(matrix: Any, is_sparse: bool) -> np.ndarray:
+def matrix_column_norms(matrix: Any, is_sparse: bool) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
         if is_sparse:
             squares = abs(matrix.copy()).astype(float).power(2).sum(axis=0)
@@ -168,14 +179,14 @@ def _gather(matrix: np.ndarray, used: np.ndarray) -> np.ndarray:
     return matrix.T[used].T if matrix.flags.f_contiguous else matrix.take(used, axis=1)
 
 
-def _product(matrix: Any, vector: np.ndarray) -> np.ndarray:
+def product(matrix: Any, vector: np.ndarray) -> np.ndarray:
     if vector.dtype.kind == "c" and matrix.dtype.kind != "c":
         # NumPy would make a complex copy of the whole matrix for every product.
         return matrix @ vector.real.copy() + 1j * (matrix @ vector.imag.copy())
     return matrix @ vector
 
 
-def _adjoint_product(matrix: Any, vector: np.ndarray) -> np.ndarray:
+def adjoint_product(matrix: Any, vector: np.ndarray) -> np.ndarray:
     if matrix.dtype.kind == "c":
-        return _product(matrix.T, vector.conj()).conj()
-    return _product(matrix.T, vector)
+        return product(matrix.T, vector.conj()).conj()
+    return product(matrix.T, vector)

@@ -57,7 +57,7 @@ def band_middle(band: Band, shape: Shape) -> int:
 def fill_bands(
     bands: Sequence[Band], values: Sequence[float], shape: Shape, first_row: int = 0
 ) -> np.ndarray:
-    """Each band's value at its coefficients, for a slab of this shape that begins at `first_row`."""
+    """Each band's value at its coefficients, in a slab of this shape from `first_row` on."""
     result = np.empty(shape, np.float32 if math.prod(shape) > 2**20 else np.float64)
     for (rows, *rest), value in zip(bands, values, strict=True):
         result[(slice((rows.start - first_row) % rows.step, None, rows.step), *rest)] = value

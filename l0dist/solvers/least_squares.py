@@ -41,6 +41,21 @@ def column_scales(operator: Operator, data: Vector) -> Vector:
     return vectors.apply(_reciprocal, norms, np.finfo(data.dtype).dtype)
 
 
+def distinct_scales(operator: Operator, data: Vector) -> Vector:
+    """`column_scales`, with 0 also for a matrix's columns that repeat an earlier one.
+
+    A method that admits many columns at once would otherwise admit every copy.
+    """
+    scales = column_scales(operator, data)
+    distinct = shortcut(operator, "distinct_columns")
+    return scales if distinct is None else scales * distinct
+
+
+def default_tolerance(like: Vector) -> float:
+    """The smallest relative residual that a vector's precision reaches with room to spare."""
+    return max(32 * rounding(like), 1e-12)
+
+
 def fit_at(operator: Operator, data: Vector, x: Vector | None = None) -> Fit:
     """The fit of a given x, or of zero."""
     residual = data if x is None else data - operator.forward(x)
@@ -62,8 +77,8 @@ def refit(
     """Lower ‖Ax − b‖ by conjugate gradients on the entries in a boolean `support` (None: all).
 
     `start` is an x or its Fit, and is zero off the support. `scales` precondition the columns.
-    It stops once a step takes no more than `gain`² + `share`²·‖Ax − b‖² from ‖Ax − b‖², or when
-    rounding error is all that is left to remove.
+    It stops once a step moves Ax by less than `gain`, or by less than `share` of the residual (a
+    share that shrinks as the columns prove ill conditioned), or when only rounding error is left.
     """
     part = None if support is None else shortcut(operator, "columns", support, data)
     weights = scales * scales
@@ -163,8 +178,10 @@ def _conjugate_gradients(
         x, dual, squared = start, operator.adjoint(residual), 0.0
         pending = [reductions.dot(residual, residual)]
         del residual
+    eps = rounding(dual)
     direction = change = None
-    slope_before = step = floor = 0.0
+    first_slope = first_squared = slope_before = step = length = 0.0
+    softness = 1.0
     for _ in range(max(iterations, 1)):
         descent = dual * weights
         response = operator.normal(descent)
@@ -175,22 +192,24 @@ def _conjugate_gradients(
         if not math.isfinite(slope + curvature):
             return Fit(x, dual, math.nan)
         if direction is None:
-            floor = (4 * rounding(dual)) ** 2 * slope
-            direction, change = descent, response
+            first_slope, first_squared = slope, squared
+            direction, change, length = descent, response, slope
         else:
             memory = slope / slope_before
             curvature -= memory * slope / step
+            length = slope + memory**2 * length
             direction = _add_scaled(descent, memory, direction)
             change = _add_scaled(response, memory, change)
         del descent, response
-        # A step that claims more than the whole residual is following rounding error.
-        if slope <= floor or curvature <= 0:
+        # Beyond this lies the null space of dependent columns, where a step is all rounding error.
+        if slope <= (16 * eps) ** 2 * first_slope or curvature <= 4 * eps * length:
             break
         step, slope_before = slope / curvature, slope
         x, dual = _add_scaled(x, step, direction), _add_scaled(dual, -step, change)
-        noise = 16 * rounding(dual) * squared
-        squared = max(squared - step * slope, noise)
-        if step * slope <= gain**2 + share**2 * squared:
+        squared = max(squared - step * slope, 64 * eps * first_squared)
+        # Where A is soft, a small gain hides a large error in x and slow progress to come.
+        softness = max(softness, length / curvature)
+        if step * slope <= gain**2 + (share / softness) ** 2 * squared:
             break
     return Fit(x, dual, math.sqrt(squared))
 

@@ -1,0 +1,111 @@
+"""What IHT, HTP and CoSaMP share: propose `sparsity` columns, refit, and keep what helps."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from l0dist.errors import InputError
+from l0dist.operators.base import Vector
+from l0dist.solvers import reductions, vectors
+from l0dist.solvers.least_squares import Fit, default_tolerance, fit_at, refit
+from l0dist.solvers.method import Method, Problem
+from l0dist.solvers.result import Status
+from l0dist.solvers.thresholding import first_fit, strengths
+
+# After this many failed proposals the support is left as it is.
+_MOST_SETBACKS = 6
+
+
+@dataclass(frozen=True)
+class SupportState:
+    fit: Fit
+    scales: Vector
+    support: Vector
+    #: A residual, or a gradient on the support, below this counts as zero.
+    negligible: float
+    gradient_norm: float = math.inf
+    #: Proposals that raised the residual. Each halves the reach of those that follow.
+    setbacks: int = 0
+    changes: int = 0
+    settled: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedSparsity(Method[SupportState]):
+    """min ‖Ax − b‖ with ‖x‖₀ ≤ `sparsity`, by a descent that ends at a local minimum.
+
+    It has converged when the fit is exact, or when x is the least-squares solution on a support
+    that the method no longer changes, both to `tolerance`·‖b‖. If `noise_norm` is given, an end
+    with a larger residual is reported as stalled.
+    """
+
+    takes_x0 = True
+    cg_iterations: ClassVar[int] = 100
+
+    sparsity: int | None = None
+    noise_norm: float | None = None
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.sparsity is None:
+            raise InputError(f"{self.name} needs sparsity, the number of non-zero entries")
+
+    @abstractmethod
+    def propose(self, problem: Problem, state: SupportState, reach: float) -> Vector:
+        """An x whose strongest entries are the next support; a smaller `reach` stays nearer."""
+
+    def default_iterations(self, problem: Problem) -> int:
+        return 200
+
+    def start(self, problem: Problem) -> SupportState:
+        fit, scales = first_fit(problem)
+        if problem.x0 is not None:
+            fit = fit_at(problem.operator, problem.data, fit.x * self._strongest(fit.x, scales))
+        tolerance = default_tolerance(problem.data) if self.tolerance is None else self.tolerance
+        return SupportState(fit, scales, fit.x != 0, tolerance * vectors.norm(problem.data))
+
+    def step(self, problem: Problem, state: SupportState) -> SupportState:
+        start, support = state.fit.x, state.support
+        if state.setbacks < _MOST_SETBACKS:
+            trial = self.propose(problem, state, 0.5**state.setbacks)
+            support = self._strongest(trial, state.scales)
+            # Entries that stay keep their values, so an unchanged support can only improve.
+            start = start * support + trial * (support & ~state.support)
+        fit = refit(
+            problem.operator,
+            problem.data,
+            start,
+            support,
+            state.scales,
+            iterations=self.cg_iterations,
+            gain=state.negligible / 64,
+            share=0.02,
+        )
+        changes, gradient_norm = vectors.together(
+            reductions.count(support & ~state.support),
+            reductions.norm(fit.dual * state.scales * support),
+        )
+        if changes and fit.residual_norm >= state.fit.residual_norm:
+            return replace(state, setbacks=state.setbacks + 1, changes=0)
+        settled = not changes and max(gradient_norm, state.gradient_norm) <= state.negligible
+        state = replace(state, fit=fit, support=support, gradient_norm=gradient_norm)
+        return replace(state, changes=changes, settled=settled)
+
+    def finished(self, problem: Problem, state: SupportState) -> Status | None:
+        residual_norm = state.fit.residual_norm
+        if residual_norm <= state.negligible < math.inf:
+            return Status.CONVERGED
+        if not state.settled:
+            return None
+        too_large = self.noise_norm is not None and residual_norm > self.noise_norm
+        return Status.STALLED if too_large else Status.CONVERGED
+
+    def metrics(self, state: SupportState) -> dict[str, float]:
+        return {"residual_norm": state.fit.residual_norm, "support_changes": state.changes}
+
+    def solution(self, problem: Problem, state: SupportState) -> Vector:
+        return state.fit.x
+
+    def _strongest(self, x: Vector, scales: Vector) -> Vector:
+        return vectors.largest(strengths(x, scales), self.sparsity or 0)
