@@ -30,13 +30,11 @@ def make_mask(
     shape = checked_shape(shape)
     if pattern not in PATTERNS:
         raise unknown_name("pattern", pattern, PATTERNS)
-    if not (isinstance(rate, numbers.Real) and 0 < rate < math.inf):
-        raise InputError(f"the rate must be a positive number, such as 4, not {rate!r}")
     if not (isinstance(centre, numbers.Integral) and centre >= 0):
         raise InputError(f"the centre must be a whole number, 0 or more, not {centre!r}")
     whole_readouts = len(shape) == 3 or (len(shape) == 2 and pattern in ("lines", "regular"))
     varied = shape[:-1] if whole_readouts else shape
-    count = round(math.prod(varied) * min(rate, 1 / rate))
+    count = round(math.prod(varied) * share_kept(rate))
     if count < 1:
         raise InputError(f"a rate of {rate:g} leaves no sample of {shape}")
     generator = seeded(seed)
@@ -60,6 +58,12 @@ def radial_lines(shape: Sequence[int], count: int) -> np.ndarray:
         inside = offsets[(np.abs(offsets) <= reach).all(axis=1)]
         mask[tuple((inside + np.array(shape) // 2).T)] = True
     return mask
+
+
+def share_kept(rate: float) -> float:
+    if not (isinstance(rate, numbers.Real) and 0 < rate < math.inf):
+        raise InputError(f"the rate must be a positive number, such as 4, not {rate!r}")
+    return min(float(rate), 1 / float(rate))
 
 
 def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:

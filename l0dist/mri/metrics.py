@@ -1,4 +1,4 @@
-"""How close an image or signal is to a reference. Nothing is rescaled: a wrong scale is an error."""
+"""How close an image or signal is to a reference. Nothing is rescaled before comparing."""
 
 import math
 
@@ -61,6 +61,13 @@ def support_recovery(signal: ArrayLike, reference: ArrayLike) -> float:
     return float(np.count_nonzero(chosen & true) / np.count_nonzero(chosen | true))
 
 
+def checked_reference(reference: ArrayLike) -> np.ndarray:
+    values = np.asarray(reference)
+    if values.dtype.kind not in "biufc" or not np.isfinite(values).all() or not values.any():
+        raise InputError("the reference must hold finite numbers, not all zero")
+    return values
+
+
 def _magnitudes(image: ArrayLike, reference: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     found, expected = _normalised(image, reference)
     return np.abs(found), np.abs(expected)
@@ -71,7 +78,5 @@ def _normalised(image: ArrayLike, reference: ArrayLike) -> tuple[np.ndarray, np.
     found, expected = (np.atleast_1d(np.squeeze(np.asarray(part))) for part in (image, reference))
     if found.shape != expected.shape:
         raise InputError(f"the reference has shape {expected.shape}, but the image {found.shape}")
-    peak = np.float64(np.abs(expected).max(initial=0))
-    if not 0 < peak < math.inf:
-        raise InputError("the reference must be finite and not all zero")
+    peak = np.float64(np.abs(checked_reference(expected)).max())
     return found / peak, expected / peak

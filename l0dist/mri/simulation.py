@@ -53,7 +53,7 @@ def scan_image(
         raise InputError("the image must hold finite numbers, not all zero")
     mask = make_mask(image.shape, pattern, rate, seed, centre)
     truth = np.abs(image.astype(np.complex64))
-    deviation = _checked_noise(noise) * float(truth.max())
+    deviation = checked_noise(noise) * float(truth.max())
     if not np.iscomplexobj(image):
         x, y, z = coordinates(image.shape)
         image = image * np.exp(1j * (0.8 * x + y * z + 0.6 * y**2))
@@ -82,7 +82,7 @@ def undersample(
     the image returned.
     """
     truth = root_sum_of_squares(scan)
-    deviation = _checked_noise(noise) * float(truth.max())
+    deviation = checked_noise(noise) * float(truth.max())
     encoded = [axis for axis in ("z", "y", "x") if scan.sizes.get(axis, 1) > 1]
     drawn = make_mask([scan.sizes[axis] for axis in encoded], pattern, rate, seed, centre)
     mask = drawn.transpose([encoded.index(axis) for axis in scan.axes if axis in encoded])
@@ -108,6 +108,11 @@ def root_sum_of_squares(scan: Scan) -> np.ndarray:
     sizes = zip(combined.shape, scan.image_sizes.values(), strict=True)
     starts = [(full // 2 - kept // 2, kept) for full, kept in sizes]
     return combined[tuple(slice(start, start + kept) for start, kept in starts)]
+
+
+def is_fully_sampled(scan: Scan) -> bool:
+    """Up to a few lines of padding."""
+    return scan.trajectory is None and bool(measured(scan).mean() > 0.9)
 
 
 def measured(scan: Scan) -> np.ndarray:
@@ -146,7 +151,7 @@ def complex_noise(count: int, deviation: float, generator: np.random.Generator) 
     return parts.view(np.complex64) * np.float32(deviation / math.sqrt(2))
 
 
-def _checked_noise(noise: float) -> float:
+def checked_noise(noise: float) -> float:
     if not (isinstance(noise, numbers.Real) and 0 <= noise < math.inf):
         raise InputError(f"noise must be a finite number, 0 or more, not {noise!r}")
     return float(noise)

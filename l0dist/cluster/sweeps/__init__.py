@@ -1,0 +1,1 @@
+"""Parameter sweeps: many settings tried on one scan or problem, and scored."""

@@ -1,0 +1,162 @@
+"""Points, how they are grouped into batches, and how a batch is run. None of it needs Dask."""
+
+import json
+import math
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from l0dist.cluster.sweeps.grid import key_of, label
+from l0dist.cluster.sweeps.paths import Trail, place_on_path
+from l0dist.cluster.sweeps.study import HELD_OUT, Solved, Study
+from l0dist.errors import CancelledError, Error, InputError, RunError
+from l0dist.solvers.driver import Hooks
+from l0dist.store.sweeps import Outcome
+
+FAILED = "failed"
+#: Long enough to hide a round trip, short enough for rows to stream in and workers to end together.
+_BATCH_SECONDS = 0.3
+_BATCH_BYTES = 2**25
+_MOST_POINTS = 500
+
+
+@dataclass(frozen=True, slots=True)
+class Point:
+    key: str
+    options: dict[str, Any]
+    #: Equal for points that use the same prepared data.
+    shared: str
+    #: Equal for points of which each can carry on from the one before.
+    path: str | None = None
+    #: The winner's rerun: nothing is held out.
+    final: bool = False
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Why a point failed. It also stands in for shared data that could not be made."""
+
+    reason: str
+    bad_input: bool = False
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Fault":
+        text = " ".join(str(error).split())[:500]
+        reason = text if isinstance(error, Error) else f"{type(error).__name__}: {text}"
+        return cls(reason, isinstance(error, InputError))
+
+
+def in_running_order(study: Study, settings: Mapping[str, dict[str, Any]]) -> list[Point]:
+    """Points, given by key, with those that share data or a path next to each other."""
+    groups: dict[str, dict[str, dict[str, list[tuple[float, Point]]]]] = defaultdict(
+        lambda: defaultdict(lambda: defaultdict(list))
+    )
+    for key, options in settings.items():
+        data, shared = key_of(study.split(options)[0]), repr(study.sharing(options))
+        path, position = place_on_path(options)
+        groups[shared][data][path or key].append((position, Point(key, options, shared, path)))
+    paths = (path for group in groups.values() for data in group.values() for path in data.values())
+    return [point for path in paths for _, point in sorted(path, key=lambda pair: pair[0])]
+
+
+class Backlog:
+    """The points yet to run, handed out in batches sized by how long recent ones took."""
+
+    def __init__(self, points: Iterable[Point]) -> None:
+        self._waiting = deque(points)
+        self._singles: deque[Point] = deque()
+        self._size = 1
+
+    def __len__(self) -> int:
+        return len(self._waiting) + len(self._singles)
+
+    def take(self, threads: int = 1) -> list[Point]:
+        if self._singles:
+            return [self._singles.popleft()]
+        size = min(self._size, len(self._waiting) // (2 * threads))
+        batch = [self._waiting.popleft()]
+        while self._waiting and self._waiting[0].shared == batch[0].shared:
+            if len(batch) >= size and not _follows(batch[-1], self._waiting[0]):
+                break
+            batch.append(self._waiting.popleft())
+        return batch
+
+    def settle(self, batch: Sequence[Point], outcomes: Sequence[Outcome]) -> None:
+        """Take back the points that a batch left undone, and learn from those that it did."""
+        self._waiting.extendleft(reversed(batch[len(outcomes) :]))
+        seconds = sum(outcome.values["seconds"] or 0 for outcome in outcomes)
+        fitting = int(_BATCH_SECONDS * len(outcomes) / max(seconds, 1e-6))
+        self._size = max(1, min(fitting, 4 * self._size, _MOST_POINTS))
+
+    def retry_singly(self, batch: Sequence[Point]) -> None:
+        self._singles.extend(batch)
+
+
+def prepare(study: Study, point: Point) -> Any:
+    try:
+        return study.prepare(point.options)
+    except Exception as error:
+        return Fault.of(error)
+
+
+def run_batch(
+    study: Study, shared: Any, points: Sequence[Point], cancelled: Callable[[], bool] | None
+) -> list[Outcome]:
+    """The outcomes of the first points: at least one, and all unless they prove slow or large."""
+    if isinstance(shared, Fault):
+        return [failure(point, shared) for point in points]
+    outcomes: list[Outcome] = []
+    trail, size, deadline = Trail(cancelled), 0, time.monotonic() + 3 * _BATCH_SECONDS
+    for point, following in zip(points, [*points[1:], None], strict=True):
+        goes_on = following is not None and _follows(point, following)
+        outcomes.append(_run_point(study, shared, point, partial(trail.hooks, record=goes_on)))
+        size += outcomes[-1].nbytes
+        if size > _BATCH_BYTES or (time.monotonic() > deadline and not goes_on):
+            break
+        if not goes_on:
+            trail.clear()
+    return outcomes
+
+
+def _run_point(study: Study, shared: Any, point: Point, hooks: Callable[[int], Hooks]) -> Outcome:
+    began = time.perf_counter()
+    try:
+        solved = study.solve(
+            shared, point.options, study.score == HELD_OUT and not point.final, hooks
+        )
+        if not point.final and math.isnan(solved.metrics[study.score]):
+            raise RunError(f"the solution is not finite ({solved.status})")
+    except CancelledError:
+        raise
+    except (Exception, SystemExit) as error:
+        return failure(point, Fault.of(error), time.perf_counter() - began)
+    return success(point, solved, study.score, time.perf_counter() - began)
+
+
+def success(point: Point, solved: Solved, score: str, seconds: float) -> Outcome:
+    values = {
+        "status": str(solved.status),
+        "score": solved.metrics.get(score),
+        "seconds": seconds,
+        "reason": "",
+        "iterations": solved.iterations,
+        **solved.metrics,
+    }
+    history = json.dumps(solved.history, default=float)
+    return Outcome(point.key, _labels(point), values, solved.image, history)
+
+
+def failure(point: Point, fault: Fault, seconds: float | None = None) -> Outcome:
+    values = {"status": FAILED, "score": None, "seconds": seconds, **vars(fault)}
+    return Outcome(point.key, _labels(point), values)
+
+
+def _labels(point: Point) -> dict[str, Any]:
+    return {name: label(value) for name, value in point.options.items()}
+
+
+def _follows(point: Point, following: Point) -> bool:
+    return point.path is not None and point.path == following.path

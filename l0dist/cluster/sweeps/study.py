@@ -1,0 +1,87 @@
+"""What a sweep needs of its subject, be it a scan, a problem or a generator of problems."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from l0dist.errors import InputError, unknown_name
+from l0dist.solvers.driver import Hooks
+from l0dist.solvers.result import Status
+
+HELD_OUT = "held_out"
+HIGHER_IS_BETTER = {
+    HELD_OUT: False,
+    "relative_error": False,
+    "psnr": True,
+    "ssim": True,
+    "support_recovery": True,
+}
+
+
+@dataclass(frozen=True)
+class Solved:
+    image: Any
+    status: Status
+    iterations: int
+    history: list[dict[str, float]]
+    #: By the names of `HIGHER_IS_BETTER`.
+    metrics: dict[str, float]
+
+
+class Study(ABC):
+    """Sent to the workers once. `options` are a point's: its method's, and its `data_axes`."""
+
+    default_method: str
+    #: The options that change the data and not the method.
+    data_axes: tuple[str, ...]
+    score: str
+    #: The names of the image's axes, for a scan.
+    axes: tuple[str, ...] | None = None
+    #: What points' images are compared with, if it is the same for all.
+    reference: Any = None
+    #: Points solve only a part of the data.
+    partial: bool = False
+
+    @abstractmethod
+    def identity(self) -> str:
+        """Equal only for the same data and reference."""
+
+    def sharing(self, options: Mapping[str, Any]) -> Any:
+        """Equal for points that can use one result of `prepare`."""
+        return None
+
+    def prepare(self, options: Mapping[str, Any]) -> Any:
+        """Costly work that is done once, and sent to each worker that needs it."""
+        return None
+
+    @abstractmethod
+    def solve(
+        self,
+        shared: Any,
+        options: Mapping[str, Any],
+        hold_out: bool,
+        hooks: Callable[[int], Hooks],
+    ) -> Solved:
+        """Solve and score one point. `hooks` gives those of each block, by its number."""
+
+    def solve_whole(self, options: Mapping[str, Any], client: Any, hooks: Hooks) -> Solved:
+        """For a `partial` study, the solution from all the data. The driver calls this."""
+        raise NotImplementedError
+
+    def split(self, options: Mapping[str, Any]) -> tuple[dict[str, Any], str, dict[str, Any]]:
+        """The data's options, the method, and the method's options."""
+        rest = dict(options)
+        data = {name: rest.pop(name) for name in self.data_axes if name in rest}
+        return data, rest.pop("method"), rest
+
+
+def choose_score(asked: str | None, with_reference: tuple[str, ...], has_reference: bool) -> str:
+    """`with_reference` lists the scores that a reference allows, the default first."""
+    if asked is None:
+        return with_reference[0] if has_reference else HELD_OUT
+    if asked not in (HELD_OUT, *with_reference):
+        raise unknown_name("score", asked, (HELD_OUT, *with_reference))
+    if asked != HELD_OUT and not has_reference:
+        raise InputError(f"the score {asked} needs a reference")
+    return asked

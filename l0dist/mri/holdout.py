@@ -1,0 +1,76 @@
+"""Judging a reconstruction by how well it predicts samples that it was not given.
+
+Held-out samples must resemble those that were never measured, in two ways:
+
+- Where whole lines are missing, whole lines are held out. A lone sample on a measured line is easy
+  to predict, and would favour too little regularisation.
+- Samples come from where k-space is dense, but errors lie where it is sparse. So each is weighted
+  by the number of missing samples that it stands for, (1 − p) / p at a local density p.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from l0dist.mri.centre import sampled_box
+from l0dist.mri.masks import radius
+
+#: One in this many points is held out; lines are few, so one in fewer of those.
+_POINT_STEP, _LINE_STEP = 10, 8
+#: A trajectory is held out in stretches, since its neighbouring samples nearly repeat each other.
+_STRETCHES = 199
+#: The density is averaged over this share of each axis.
+_NEIGHBOURHOOD = 0.15
+#: What a sample weighs for itself, which is all that it weighs in a full scan.
+_OWN_WEIGHT = 0.1
+
+
+@dataclass(frozen=True)
+class HoldOut:
+    #: Booleans, shaped like the mask.
+    held: np.ndarray
+    #: One for each held sample, in C order.
+    weights: np.ndarray
+
+    def energy(self, kspace: np.ndarray) -> float:
+        """The weighted Σ|k|² of (coil, *samples) over the held samples."""
+        power = np.abs(kspace[:, self.held].astype(np.complex128)) ** 2
+        return float(power.sum(axis=0) @ self.weights)
+
+
+def hold_out(mask: np.ndarray, on_grid: bool = True) -> HoldOut:
+    """Choose samples evenly over all radii, sparing the centre that the coil maps come from."""
+    from scipy.ndimage import uniform_filter
+
+    if not on_grid:
+        stretch = np.arange(mask.size) * min(_STRETCHES, mask.size) // mask.size
+        held = mask & (stretch % _POINT_STEP == _POINT_STEP // 2)
+        return HoldOut(held, np.ones(np.count_nonzero(held)))
+    along = _line_axes(mask)
+    centre = np.zeros_like(mask)
+    centre[sampled_box(mask)] = True
+    measured = mask.any(axis=along, keepdims=True)
+    eligible = measured & ~centre.any(axis=along, keepdims=True)
+    candidates = np.random.default_rng(0).permutation(
+        np.flatnonzero(eligible if eligible.any() else measured)
+    )
+    outwards = candidates[np.argsort(radius(measured.shape).flat[candidates], kind="stable")]
+    step = _LINE_STEP if along else _POINT_STEP
+    chosen = np.zeros_like(measured)
+    chosen.flat[outwards[min(step, len(outwards)) // 2 :: step]] = True
+    held = mask & chosen
+    widths = [1 + 2 * round(_NEIGHBOURHOOD * size / 2) for size in mask.shape]
+    density = uniform_filter(mask.astype(float), widths)
+    return HoldOut(held, 1 / density[held] - 1 + _OWN_WEIGHT)
+
+
+def _line_axes(mask: np.ndarray) -> tuple[int, ...]:
+    """The readout, if some lines along it are missing and all the others are (nearly) whole."""
+    for axis in range(mask.ndim if mask.ndim > 1 else 0):
+        lines, breaks = mask.any(axis=axis), np.diff(mask, axis=axis).sum()
+        long_and_unbroken = (
+            mask.sum() > lines.sum() * mask.shape[axis] / 2 and breaks < 3 * lines.sum()
+        )
+        if long_and_unbroken and not lines.all():
+            return (axis,)
+    return ()

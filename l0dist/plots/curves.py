@@ -1,0 +1,221 @@
+"""Scores against parameters, and solvers' histories."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from l0dist.cluster.sweeps.outcome import Sweep, describe
+from l0dist.errors import InputError, unknown_name
+from l0dist.plots.figure import panels, plain
+
+_MOST_LINES = 12
+_MOST_TICKS = 16
+_SUPPORT = "support_recovery"
+_NAMES = {
+    "held_out": "held-out error",
+    "psnr": "PSNR (dB)",
+    "ssim": "SSIM",
+    "relative_error": "relative error",
+    "support_recovery": "support recovery",
+}
+
+
+def score_curve(sweep: Sweep, x: str | None = None, *, value: str = "score") -> Figure:
+    """A column against one parameter, with a line for each setting of the others.
+
+    Seeds are averaged. By default `x` is the parameter with the most values.
+    """
+    table, varied = _table(sweep, x, value)
+    x = x or varied[0]
+    others = [name for name in varied if name not in (x, "seed")]
+    if len(table[others].drop_duplicates()) > _MOST_LINES:
+        others, style = [], "o"  # Random draws, say: no two points lie on one line.
+    else:
+        style = "o-" if _is_numeric(table[x]) else "o"
+    figure, ((axis,),) = panels(1, 1)
+    for name, group in _groups(table, others):
+        means = group.groupby(x)[value].mean()
+        axis.plot(means.index, means.to_numpy(float), style, label=name, markersize=4)
+    if value == "score" and table["score"].notna().any():
+        winner = table.loc[sweep.ranked().index[0]]
+        if "seed" not in varied:
+            axis.plot([winner[x]], [winner[value]], "k*", markersize=12, label="best")
+    axis.set(xlabel=plain(x), ylabel=_value_name(sweep, value))
+    axis.set(yscale=_scale(table[value], 100))
+    if _is_numeric(table[x]):
+        axis.set(xscale=_scale(table[x], 15))
+    _finish(axis)
+    return figure
+
+
+def heat_map(
+    sweep: Sweep, x: str | None = None, y: str | None = None, *, value: str = "score"
+) -> Figure:
+    """A column over two parameters: the mean over seeds, and the best over any other parameter."""
+    table, varied = _table(sweep, x, y, value)
+    x, y = _two_axes([name for name in varied if name != "seed"], x, y)
+    higher = sweep.higher_is_better if value == "score" else value in ("psnr", "ssim", _SUPPORT)
+    settings = list({x, y, *varied} - {"seed"})
+    means = table.groupby(settings)[value].mean().astype(float)
+    cells = means.groupby([y, x]).agg("max" if higher else "min").unstack()
+    figure, ((axis,),) = panels(1, 1, 6, 4)
+    colours = {"cmap": "viridis" if higher else "viridis_r", "norm": _scale(table[value], 100)}
+    figure.colorbar(_draw_cells(axis, cells, **colours), label=_value_name(sweep, value))
+    return figure
+
+
+def phase_transition(
+    sweep: Sweep,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    by: str | None = None,
+    tolerance: float | None = None,
+) -> Figure:
+    """The share of seeds recovered: curves against `x`, or with `y` a map, a panel for each `by`.
+
+    Recovered means the exact support, or with `tolerance` a relative error below it. A failed
+    point is not recovered. With neither axis named, two numeric parameters make a map.
+    """
+    if ("relative_error" if tolerance else _SUPPORT) not in sweep.table:
+        raise InputError("a phase transition needs a reference, and for a scan a tolerance")
+    table, varied = _table(sweep, x, y, by)
+    good = table["relative_error"] <= tolerance if tolerance else table[_SUPPORT] == 1
+    table = table.assign(recovered=good.astype(float))
+    varied = [name for name in varied if name not in ("seed", by)]
+    numeric = [name for name in varied if _is_numeric(table[name])]
+    if x is None and y is None and len(numeric) > 1:
+        x, y = sorted(numeric[:2], key=sweep.parameters.index)
+    x = x or next((name for name in (*numeric, *varied) if name != y), None)
+    if x is None:
+        raise InputError("a phase transition needs a parameter that varies, besides the seed")
+    others = [name for name in varied if name not in (x, y)]
+    groups = list(_groups(table, ([by] if by else []) + (others if y else [])))
+    columns = 2 if len(groups) == 4 else min(len(groups), 3)
+    figure, axes = panels(math.ceil(len(groups) / columns), columns, 4.6, 3.4)
+    for axis, (title, group) in zip(axes.flat, groups, strict=False):
+        axis.set_title(title, fontsize=10)
+        if y:
+            cells = group.groupby([y, x])["recovered"].mean().unstack()
+            drawn = _draw_cells(axis, cells, vmin=0, vmax=1, cmap="magma")
+            continue
+        for name, line in _groups(group, others):
+            axis.plot(line.groupby(x)["recovered"].mean(), "o-", label=name, markersize=3)
+        axis.set(xlabel=plain(x), ylabel="share recovered", ylim=(-0.03, 1.03))
+        _finish(axis, legend=axis is axes.flat[0])
+    for axis in axes.flat[len(groups) :]:
+        axis.remove()
+    if y:
+        figure.colorbar(drawn, ax=list(axes.flat[: len(groups)]), label="share recovered")
+    return figure
+
+
+def convergence(source: Any, metric: str | None = None) -> Figure:
+    """A history against the iteration, for a Result, a mapping of them, or a sweep's leaders.
+
+    By default each line shows the residual, if its method records one, or else the change.
+    """
+    histories = {name: history for name, history in _histories(source).items() if history}
+    if not histories:
+        raise InputError("there is no history to plot: no iteration was run")
+    if metric:
+        recorded = {name for history in histories.values() for name in history[0]}
+        if metric not in recorded:
+            raise unknown_name("metric", metric, recorded)
+    preferred = ("residual_norm", "residual", "change", "gap")
+    shown = {
+        name: metric or next((key for key in preferred if key in rows[0]), next(iter(rows[0])))
+        for name, rows in histories.items()
+    }
+    kinds = sorted(set(shown.values()))
+    figure, ((axis,),) = panels(1, 1)
+    for name, history in histories.items():
+        values = [row.get(shown[name], math.nan) for row in history]
+        label = name if len(kinds) == 1 else f"{name} ({shown[name]})"
+        axis.plot(range(1, len(values) + 1), values, ".-", label=plain(label), markersize=3)
+    drawn = pd.Series(np.concatenate([line.get_ydata() for line in axis.lines]))
+    axis.set(xlabel="iteration", ylabel=plain(", ".join(kinds)))
+    axis.set(yscale=_scale(drawn[drawn != 0], 10))
+    _finish(axis)
+    return figure
+
+
+def _histories(source: Any) -> dict[str, list[dict[str, float]]]:
+    if isinstance(source, Sweep):
+        leaders = source.ranked().dropna(subset="score").head(6)
+        return {
+            describe({name: row[name] for name in source.parameters}): source.history(number)
+            for number, row in leaders.iterrows()
+        }
+    if isinstance(source, Mapping):
+        return {str(name): result.history for name, result in source.items()}
+    results = source if isinstance(source, Sequence) else [source]
+    return {
+        f"{getattr(result, 'method', '')} {number + 1 if len(results) > 1 else ''}": result.history
+        for number, result in enumerate(results)
+    }
+
+
+def _table(sweep: Sweep, *wanted: str | None) -> tuple[pd.DataFrame, list[str]]:
+    """The table with text for mixed parameters, and those that vary, the most varied first."""
+    table = sweep.table.copy()
+    if table.empty or not sweep.parameters:
+        raise InputError("the sweep has no points or no parameters to plot")
+    for name in wanted:
+        if name is not None and name not in table:
+            raise unknown_name("column", name, table.columns)
+    for name in sweep.parameters:
+        if not _is_numeric(table[name]) or table[name].isna().any():
+            table[name] = [plain("default" if pd.isna(value) else value) for value in table[name]]
+    names = sorted(sweep.parameters, key=lambda name: (name == "seed", -table[name].nunique()))
+    return table, [name for name in names if table[name].nunique() > 1] or names[:1]
+
+
+def _groups(table: pd.DataFrame, names: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
+    if not names:
+        yield "", table
+        return
+    for values, group in table.groupby(names, sort=False):
+        yield plain(describe(dict(zip(names, values, strict=True)))), group
+
+
+def _two_axes(varied: list[str], x: str | None, y: str | None) -> tuple[str, str]:
+    free = iter(name for name in varied if name not in (x, y))
+    x, y = x or next(free, None), y or next(free, None)
+    if x is None or y is None or x == y:
+        raise InputError("a heat map needs two parameters that vary")
+    return x, y
+
+
+def _draw_cells(axis: Any, cells: pd.DataFrame, **colours: Any) -> Any:
+    for ruler, values in ((axis.xaxis, cells.columns), (axis.yaxis, cells.index)):
+        step = math.ceil(len(values) / _MOST_TICKS)
+        ruler.set_ticks(range(0, len(values), step), map(plain, values[::step]), fontsize=8)
+        ruler.set_label_text(plain(values.name))
+    return axis.imshow(cells.to_numpy(float), origin="lower", aspect="auto", **colours)
+
+
+def _value_name(sweep: Sweep, value: str) -> str:
+    if value != "score":
+        return _NAMES.get(value, value)
+    return f"{_NAMES[sweep.score]}; {'higher' if sweep.higher_is_better else 'lower'} is better"
+
+
+def _is_numeric(values: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
+
+
+def _scale(values: pd.Series, span: float) -> str:
+    """Logarithmic for positive values whose largest is `span` times their least."""
+    values = values.dropna()
+    return "log" if len(values) and 0 < span * values.min() <= values.max() else "linear"
+
+
+def _finish(axis: Any, legend: bool = True) -> None:
+    axis.grid(alpha=0.3)
+    if legend and any(label.strip() for label in axis.get_legend_handles_labels()[1]):
+        axis.legend(fontsize=8)
