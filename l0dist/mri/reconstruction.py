@@ -52,8 +52,10 @@ def solve_for_image(
     shape = operator.input_shape
     axes = tuple(range(1, len(shape)))
     basis = Wavelet(shape, settings.basis.wavelet, levels=settings.basis.levels, axes=axes)
-    result = run(method, Problem(operator @ basis, data), hooks)
-    return replace(result, x=basis.forward(result.x))
+    composed = operator @ basis
+    result = run(method, Problem(composed, data), hooks)
+    # Not `basis`: on a cluster, composing has replaced it by its blockwise form.
+    return replace(result, x=composed.inner.forward(result.x))
 
 
 def to_image(model: Model, x: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from l0dist.solvers.registry import make_method, method_class
 # Methods that admit one coefficient an iteration, each at the cost of a least-squares solve.
 _ONE_AT_A_TIME = ("omp", "dual-descent", "gradient-pursuit")
 _MOST_SINGLE_STEPS = 2000
+_FIXED_SPARSITY = ("iht", "htp", "cosamp", "alternating-projections", "douglas-rachford", "raar")
 # Of an image's wavelet coefficients, about this share of the samples' number matters.
 _SPARSE_SHARE = 0.3
 
@@ -89,9 +90,10 @@ class Settings:
         """The method's options, with those that the user left out taken from the scan."""
         own = option_types(method_class(self.method))
         inferred: dict[str, Any] = {"noise_norm": noise_norm}
-        if self.basis:
-            inferred["sparsity"] = max(1, int(_SPARSE_SHARE * samples))
-            inferred["weight"] = 0.003 * peak
+        if self.method in _FIXED_SPARSITY:
+            inferred = {"sparsity": max(1, int(_SPARSE_SHARE * samples))}
+        elif self.method == "fista":
+            inferred = {"weight": 0.003 * peak}
         chosen = {name: value for name, value in self.method_options.items() if value is not None}
         return {name: value for name, value in inferred.items() if name in own} | chosen
 

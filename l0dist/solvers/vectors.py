@@ -114,10 +114,10 @@ def largest(magnitudes: Vector, k: int) -> Vector:
     if k <= 0 or k >= magnitudes.size:
         return apply(np.full_like, magnitudes, k > 0, bool)
     value, last_tie = space_of(magnitudes).kth_largest(magnitudes, k)
-    return indexed(_at_least, magnitudes, value, last_tie)
+    return indexed(at_least, magnitudes, value, last_tie)
 
 
-def _at_least(first: int, block: np.ndarray, value: float, last_tie: int) -> np.ndarray:
+def at_least(first: int, block: np.ndarray, value: float, last_tie: int) -> np.ndarray:
     chosen = np.ascontiguousarray(block > value)
     ties = max(0, last_tie + 1 - first)
     chosen.reshape(-1)[:ties] |= block.reshape(-1)[:ties] == value
