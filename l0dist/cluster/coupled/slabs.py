@@ -68,17 +68,17 @@ class Layout:
             first = (number * self.length + slab * self.rows) * row
             yield first, tuple(slice(index, index + 1) for index in leading)
 
-    def pieces(self, axis: int, start: int, stop: int) -> list[Piece]:
+    def pieces(self, axis: int, start: int, stop: int, period: int) -> list[Piece]:
         """What to join, along the split axis, to get rows `start` to `stop` of `axis`.
 
-        Along the split axis itself, rows beyond either end wrap round.
+        Along the split axis itself, row numbers are taken modulo `period`.
         """
         if axis != self.axis:
             return [Piece(slab, along(axis, start, stop)) for slab in range(self.count)]
         pieces = []
         while start < stop:
-            slab, offset = divmod(start % self.length, self.rows)
-            rows = min(stop - start, self.slab_shape(slab)[axis] - offset)
+            slab, offset = divmod(start % period, self.rows)
+            rows = min(stop - start, self.rows - offset, period - start % period)
             pieces.append(Piece(slab, along(axis, offset, offset + rows)))
             start += rows
         return pieces
@@ -103,6 +103,11 @@ class Cutting:
         rows = math.ceil(shape[axis] / self.slabs)
         unit = min(self.alignment, 1 << (rows.bit_length() - 1))
         return Layout(tuple(shape), axis, unit * math.ceil(rows / unit))
+
+
+def first_long_axis(shape: Shape, slabs: int) -> int:
+    """The axis along which to split an array when nothing else decides."""
+    return next(axis for axis, size in enumerate(shape) if size >= min(slabs, 8, max(shape)))
 
 
 def owner(slab: int, slabs: int, lanes: int) -> int:

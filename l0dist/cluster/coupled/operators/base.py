@@ -1,0 +1,62 @@
+"""What the blockwise operators share."""
+
+from typing import Any
+
+from l0dist.cluster.coupled.operators.probing import probe_column_norms
+from l0dist.cluster.coupled.space import SlabSpace
+from l0dist.operators.algebra import Adjoint, Composition
+from l0dist.operators.base import Operator, Vector
+
+# Column norms of a problem this small come from the NumPy form: thousands of probes are cheaper
+# there than one is here.
+_TINY = 2**14
+
+
+class SplitOperator(Operator):
+    """An operator on vectors in slabs. It takes them split along any axis."""
+
+    space: SlabSpace
+    #: The NumPy form, if there is one.
+    whole: Operator | None = None
+
+    def imitate(self, space: SlabSpace, whole: Operator) -> None:
+        """Take over the shapes and properties of the NumPy form."""
+        self.space, self.whole = space, whole
+        self.input_shape, self.output_shape = whole.input_shape, whole.output_shape
+        self.is_complex, self.real_input = whole.is_complex, whole.real_input
+        self.is_unitary, self.orthonormal_rows = whole.is_unitary, whole.orthonormal_rows
+
+    def column_norms(self) -> Vector:
+        if self.is_unitary:
+            return 1.0
+        if self.whole is None or max(self.shape) > _TINY:
+            return probe_column_norms(self, self.space, self.input_axis())
+        norms = self.whole.column_norms()
+        return norms if isinstance(norms, float) else self.space.load(norms, self.input_axis())
+
+    def input_axis(self) -> int:
+        """The axis along which the unknown is best split."""
+        return self.adjoint(self.space.blank(self.output_shape, complex)).layout.axis
+
+    def output_axis(self) -> int:
+        blank = self.space.blank(self.input_shape, float, self.input_axis())
+        return self.forward(blank).layout.axis
+
+    def __matmul__(self, other: Any) -> "SplitComposition":
+        from l0dist.cluster.coupled.operators.splitting import split_operator
+
+        return SplitComposition(self, split_operator(other, self.space))
+
+
+class SplitComposition(SplitOperator, Composition):
+    def __init__(
+        self, outer: SplitOperator, inner: SplitOperator, whole: Operator | None = None
+    ) -> None:
+        super().__init__(outer, inner)
+        self.space, self.whole = outer.space, whole
+
+
+class SplitAdjoint(SplitOperator, Adjoint):
+    def __init__(self, operator: SplitOperator, whole: Operator) -> None:
+        super().__init__(operator)
+        self.space, self.whole = operator.space, whole

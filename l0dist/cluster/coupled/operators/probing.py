@@ -1,0 +1,78 @@
+"""Column norms by probing, as in `operators/probing.py`, with no whole vector anywhere."""
+
+import math
+
+import numpy as np
+
+from l0dist.cluster.coupled.slabs import Layout
+from l0dist.cluster.coupled.space import SlabSpace
+from l0dist.cluster.coupled.vector import SlabVector
+from l0dist.operators.base import Operator
+from l0dist.operators.probing import band_middle, fill_bands
+from l0dist.operators.wavelet import Band
+from l0dist.solvers import reductions, vectors
+
+_PROBES = 128
+
+
+def probe_column_norms(operator: Operator, space: SlabSpace, axis: int) -> SlabVector:
+    """One value for each wavelet sub-band, or else an estimate. `axis` is where x is split."""
+    real = np.dtype(np.float32 if operator.shape[1] > 2**20 else np.float64)
+    x = space.blank(operator.input_shape, operator.input_dtype(real), axis)
+    bands = getattr(operator, "bands", None)
+    if not bands:
+        return _sketch(operator, operator.forward(x))
+    norms = [_band_norm(operator, x, band) for band in bands]
+    # What is left of a band that the mask misses altogether is rounding error.
+    norms = [norm if norm > 1e-6 * max(norms) else 0.0 for norm in norms]
+    return space.build(x.layout, real, _filled, bands, norms, real)
+
+
+def _band_norm(operator: Operator, x: SlabVector, band: Band) -> float:
+    """That of the middle column, unless the band's root mean square is much larger."""
+    norm = vectors.norm(operator.forward(vectors.put(x, band_middle(band, x.shape), 1)))
+    if operator.orthonormal_rows:
+        return norm
+    everywhere = tuple(slice(0, None, 1) for _ in band)
+    probe = x.space.build(x.layout, x.dtype, _filled, [everywhere, band], [0, 1], x.dtype)
+    probe = probe * vectors.indexed(_signs, x, 0)
+    image, size = vectors.together(reductions.norm(operator.forward(probe)), reductions.norm(probe))
+    return norm if norm > 0.7 * image / size else image / size
+
+
+def _sketch(operator: Operator, y: SlabVector) -> SlabVector:
+    """From E|Aᴴz|² for random z, to about 6%."""
+    squares = 0.0
+    for seed in range(_PROBES):
+        probe = vectors.indexed(_signs, y, 2 * seed)
+        if operator.is_complex:
+            probe = probe + 1j * vectors.indexed(_signs, y, 2 * seed + 1)
+            probe = probe / (1 if operator.real_input else math.sqrt(2))
+        squares = squares + abs(operator.adjoint(probe)) ** 2
+        y.space.flush()  # Or every probe's transposes would be held at once.
+    return np.sqrt(squares / _PROBES)  # type: ignore[return-value]
+
+
+def _signs(first: int, like: np.ndarray, seed: int) -> np.ndarray:
+    angles = np.arange(first + 1, first + 1 + like.size) * 12.9898 + seed * 78.233
+    return (
+        np.where(np.sin(angles) * 43758.5453 % 1 < 0.5, 1, -1)
+        .astype(like.dtype)
+        .reshape(like.shape)
+    )
+
+
+def _filled(
+    layout: Layout, slab: int, bands: list[Band], values: list[float], dtype: np.dtype
+) -> np.ndarray:
+    first, _ = layout.span(slab)
+    shifted = [
+        tuple(
+            slice((part.start - first) % part.step, None, part.step)
+            if axis == layout.axis
+            else part
+            for axis, part in enumerate(band)
+        )
+        for band in bands
+    ]
+    return fill_bands(shifted, values, layout.slab_shape(slab)).astype(dtype, copy=False)

@@ -1,0 +1,82 @@
+"""From the operator that a user gives to its blockwise form."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from l0dist.cluster.coupled.operators.base import SplitAdjoint, SplitComposition, SplitOperator
+from l0dist.cluster.coupled.operators.coils import SplitCoils, SplitSense
+from l0dist.cluster.coupled.operators.dct import SplitDCT
+from l0dist.cluster.coupled.operators.fourier import LineFourier, SplitFourier
+from l0dist.cluster.coupled.operators.matrix import SplitMatrix
+from l0dist.cluster.coupled.operators.wavelet import SplitWavelet
+from l0dist.cluster.coupled.slabs import Cutting, first_long_axis
+from l0dist.cluster.coupled.space import SlabSpace
+from l0dist.errors import InputError
+from l0dist.operators.algebra import Adjoint, Composition
+from l0dist.operators.base import Operator
+from l0dist.operators.coils import Coils, Sense
+from l0dist.operators.dct import PartialDCT
+from l0dist.operators.fourier import PartialFourier
+from l0dist.operators.matrix import Foreign, Matrix
+from l0dist.operators.wavelet import Wavelet
+
+
+def split_operator(operator: Operator | da.Array, space: SlabSpace) -> SplitOperator:
+    """Nothing is computed or sent until a vector that depends on it is needed."""
+    match operator:
+        case Composition(outer=outer, inner=inner):
+            parts = split_operator(outer, space), split_operator(inner, space)
+            return SplitComposition(*parts, operator)
+        case Adjoint():
+            return SplitAdjoint(split_operator(operator.operator, space), operator)
+        case PartialFourier() if operator.mask.ndim == 1:
+            return LineFourier(space, operator)
+        case PartialFourier():
+            return SplitFourier.of(space, operator)
+        case Wavelet():
+            return SplitWavelet(space, operator)
+        case PartialDCT():
+            return SplitDCT(space, operator)
+        case Matrix() | da.Array():
+            return SplitMatrix(space, operator)
+        case Coils():
+            return SplitCoils(space.load(operator.maps, 2))
+        case Sense() if operator.mask.ndim > 1:
+            fourier = SplitFourier.of(space, operator.fourier, operator.output_shape[:1])
+            maps = space.load(operator.maps, 1 + fourier.image_axis)
+            return SplitSense(fourier, SplitCoils(maps), operator)
+    name = type(operator.operator).__name__ if isinstance(operator, Foreign) else repr(operator)
+    raise InputError(
+        f"{name} needs whole vectors, so it cannot be split over Dask workers: use a matrix or "
+        "l0dist's own operators, or pass NumPy data"
+    )
+
+
+def cutting_for(operator: Operator | da.Array, dtype: np.dtype, lanes: int) -> Cutting:
+    """Slabs that suit all of an operator's factors."""
+    entries, length, alignment = 1, 1, 1
+    for factor in _factors(operator):
+        if isinstance(factor, da.Array) or (isinstance(factor, Matrix) and not factor.is_sparse):
+            # Every column block adds a partial product, so these are made larger than slabs.
+            entries = max(entries, math.prod(factor.shape) // 16)
+        entries = max(entries, *factor.shape)
+        if isinstance(factor, Wavelet) and factor.axes:
+            grid = tuple(factor.input_shape[axis] for axis in factor.axes)
+            length, alignment = grid[first_long_axis(grid, lanes)], 2**factor.levels
+    if alignment == 1:
+        length = entries
+    return Cutting.choose(entries * dtype.itemsize, length, lanes, alignment)
+
+
+def _factors(operator: Any) -> Iterator[Any]:
+    if isinstance(operator, Composition):
+        yield from _factors(operator.outer)
+        yield from _factors(operator.inner)
+    elif isinstance(operator, Adjoint):
+        yield from _factors(operator.operator)
+    else:
+        yield operator

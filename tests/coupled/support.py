@@ -1,0 +1,37 @@
+"""What the tests of coupled problems share."""
+
+import dask.array as da
+import numpy as np
+
+from l0dist.cluster.coupled.slabs import Cutting
+from l0dist.cluster.coupled.space import SlabSpace
+from l0dist.cluster.coupled.team import LocalTeam
+from l0dist.operators import PartialFourier, Wavelet
+
+
+def local_space(slabs, alignment=1):
+    return SlabSpace(LocalTeam(), Cutting(slabs, alignment))
+
+
+def whole(vector):
+    return vector.space.to_dask(vector).compute(scheduler="sync")
+
+
+def unevenly(array):
+    """The array in chunks of unequal sizes along every axis."""
+    chunks = [(1, n // 3, n - 1 - n // 3) if n > 3 else (n,) for n in array.shape]
+    return da.from_array(array, chunks=tuple(chunks))
+
+
+def random_mask(shape, share=0.5, seed=0):
+    return np.random.default_rng(seed).random(shape) < share
+
+
+def sparse_problem(shape=(16, 12), sparsity=3, constant_along_split=False):
+    """A, b and x, with the Haar coefficients x sparse enough for every method."""
+    mask = random_mask(shape[1:] if constant_along_split else shape, 0.6)
+    A = PartialFourier(np.broadcast_to(mask, shape)) @ Wavelet(shape, "haar", levels=1)
+    generator, x = np.random.default_rng(1), np.zeros(shape, complex)
+    values = generator.uniform(1, 2, sparsity) * np.exp(6j * generator.random(sparsity))
+    x.flat[generator.choice(x.size, sparsity, replace=False)] = values
+    return A, A @ x, x
