@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -52,7 +53,7 @@ def simulate(
     """Simulate a scan of a phantom or of your own image, or undersample a full scan."""
     from l0dist.formats.writing import check_output, output_format
     from l0dist.mri import simulation
-    from l0dist.store.files import read, write
+    from l0dist.store.files import read
 
     if output_format(output) not in (".cfl", ".npy", ".mat", ".zarr"):
         raise InputError(f"cannot write {output}: k-space goes in .cfl, .npy, .mat or .zarr")
@@ -77,10 +78,7 @@ def simulate(
         sizes = parse_shape(shape or "256,256", coils or 8)
         made, true_image = simulation.simulate(sizes, phantom=phantom or "head", **sampling)
 
-    _write_scan(made, output, overwrite)
-    if truth:
-        labels = {"scan_axes": made.axes, "voxel_size": made.voxel_size}
-        write(truth, true_image, tuple(made.image_sizes), overwrite=overwrite, **labels)
+    _write(made, output, true_image, truth, overwrite)
     kept = float(simulation.measured(made).mean())
     if as_json:
         print(json.dumps({"output": output, "sizes": made.sizes, "rate": 1 / kept, "kept": kept}))
@@ -130,11 +128,26 @@ def _scan_image_file(path: Path, variable: str | None, sampling: dict[str, Any])
     ), truth.T
 
 
-def _write_scan(scan: "Scan", output: str, overwrite: bool) -> None:
-    from l0dist.formats.writing import output_format, write_image
+def _write(scan: "Scan", output: str, image: Any, truth: Path | None, overwrite: bool) -> None:
+    from l0dist.formats.cfl import AXES
+    from l0dist.formats.lazy import rearranged
+    from l0dist.formats.writing import output_format
+    from l0dist.store.files import write
     from l0dist.store.scans import write_scan
 
+    def in_order(array: Any, given: Sequence[str], wanted: Sequence[str]) -> Any:
+        return rearranged(array, [given.index(name) if name in given else None for name in wanted])
+
+    axes = scan.axes
+    if output_format(output) == ".cfl":  # BART tells axes by their position.
+        if unplaced := set(axes) - set(AXES):
+            raise InputError(f"a .cfl has no place for the axis {min(unplaced)!r}: write a .zarr")
+        axes = tuple(AXES[: 1 + max(map(AXES.index, axes))])
     if output_format(output) == ".zarr":
         write_scan(scan, output, overwrite=overwrite)
     else:
-        write_image(output, scan.kspace, scan.axes, overwrite=overwrite)
+        write(output, in_order(scan.kspace, scan.axes, axes), axes, overwrite=overwrite)
+    if truth:
+        names = [name for name in axes if name != "coil"]
+        image = in_order(image, tuple(scan.image_sizes), names)
+        write(truth, image, names, scan_axes=axes, voxel_size=scan.voxel_size, overwrite=overwrite)

@@ -39,7 +39,6 @@ def test_the_file_goes_straight_into_recon(run, ending, shape):
     assert report["rate"] == pytest.approx(3, rel=0.01)
     run(f"recon scan.{ending} image.npy")
     run(f"recon scan.{ending} plain.npy --method zero-filled")
-    truth = truth.T if ending == "cfl" else truth  # BART's axes run x, y, z.
     assert psnr(np.load("image.npy"), truth) > psnr(np.load("plain.npy"), truth) + 3
 
 

@@ -7,11 +7,12 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import l0dist
 from l0dist.cluster.sweeps.generators import random_problem
-from l0dist.cluster.sweeps.paths import STOPPING_OPTIONS
+from l0dist.cluster.sweeps.paths import STOPS
 from l0dist.errors import InputError
 from l0dist.mri.masks import make_mask
 from l0dist.operators import PartialFourier
 from l0dist.solvers.options import option_types
+from l0dist.solvers.pdasc import Pdasc
 from l0dist.solvers.registry import METHODS, method_class
 
 SPARSITIES = {"sparsity": [2, 8, 45]}
@@ -61,7 +62,7 @@ def test_a_store_tells_generators_apart(tmp_path):
 
 
 PATHS = [(name, "max_iterations") for name in METHODS if name != "zero-filled"]
-PATHS += [(name, option) for name, options in STOPPING_OPTIONS.items() for option in options]
+PATHS += [(name, option) for name, options in STOPS.items() for option in options]
 VALUES = {
     "max_iterations": [9, 3, 6, 30],
     "noise_norm": [0.01, 20.0, 3.0, 1e-4],
@@ -87,6 +88,14 @@ def test_sharing_a_path_changes_no_answer(problem, method, option):
             alone.status,
             alone.iterations,
         )
+
+
+def test_a_pdasc_path_is_walked_once(problem, monkeypatch):
+    steps, descend = [], Pdasc._descend
+    monkeypatch.setattr(Pdasc, "_descend", lambda *given: steps.append(1) or descend(*given))
+    A, b, x = problem
+    table = l0dist.sweep((A, b), {"weight": np.geomspace(0.1, 1e-3, 6)}, reference=x).table
+    assert len(steps) < table["iterations"].max() + 2 * 6 < table["iterations"].sum() / 2
 
 
 def test_a_path_costs_little_more_than_its_last_point(problem):

@@ -3,14 +3,14 @@
 import json
 import math
 import time
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from l0dist.cluster.sweeps.grid import key_of, label
-from l0dist.cluster.sweeps.paths import Trail, place_on_path
+from l0dist.cluster.sweeps.paths import Place, Trail, place_on_path
 from l0dist.cluster.sweeps.study import HELD_OUT, Solved, Study
 from l0dist.errors import CancelledError, Error, InputError, RunError
 from l0dist.solvers.driver import Hooks
@@ -18,7 +18,9 @@ from l0dist.store.sweeps import Outcome
 
 FAILED = "failed"
 #: Long enough to hide a round trip, short enough for rows to stream in and workers to end together.
-_BATCH_SECONDS = 0.3
+_BATCH_SECONDS = 0.8
+#: A batch returns early after this long, or the second while it is on a path.
+_SLOW_SECONDS, _SLOW_PATH_SECONDS = 2, 30
 _BATCH_BYTES = 2**25
 _MOST_POINTS = 500
 
@@ -29,8 +31,7 @@ class Point:
     options: dict[str, Any]
     #: Equal for points that use the same prepared data.
     shared: str
-    #: Equal for points of which each can carry on from the one before.
-    path: str | None = None
+    place: Place | None = None
     #: The winner's rerun: nothing is held out.
     final: bool = False
 
@@ -49,17 +50,18 @@ class Fault:
         return cls(reason, isinstance(error, InputError))
 
 
-def in_running_order(study: Study, settings: Mapping[str, dict[str, Any]]) -> list[Point]:
-    """Points, given by key, with those that share data or a path next to each other."""
-    groups: dict[str, dict[str, dict[str, list[tuple[float, Point]]]]] = defaultdict(
-        lambda: defaultdict(lambda: defaultdict(list))
-    )
+def in_running_order(
+    study: Study, settings: Mapping[str, dict[str, Any]], axes: Collection[str]
+) -> list[Point]:
+    """Points, given by key, with those that share prepared data, data or a path side by side."""
+    groups: dict[str, int] = {}
+    ranked = []
     for key, options in settings.items():
-        data, shared = key_of(study.split(options)[0]), repr(study.sharing(options))
-        path, position = place_on_path(options)
-        groups[shared][data][path or key].append((position, Point(key, options, shared, path)))
-    paths = (path for group in groups.values() for data in group.values() for path in data.values())
-    return [point for path in paths for _, point in sorted(path, key=lambda pair: pair[0])]
+        shared, place = repr(study.sharing(options)), place_on_path(options, axes)
+        names = shared, key_of(study.split(options)[0]), place.path if place else key
+        rank = [groups.setdefault(name, len(groups)) for name in names]
+        ranked.append(((*rank, place.distance if place else 0), Point(key, options, shared, place)))
+    return [point for _, point in sorted(ranked, key=lambda pair: pair[0])]
 
 
 class Backlog:
@@ -109,12 +111,14 @@ def run_batch(
     if isinstance(shared, Fault):
         return [failure(point, shared) for point in points]
     outcomes: list[Outcome] = []
-    trail, size, deadline = Trail(cancelled), 0, time.monotonic() + 3 * _BATCH_SECONDS
+    trail, size, began = Trail(cancelled), 0, time.monotonic()
     for point, following in zip(points, [*points[1:], None], strict=True):
         goes_on = following is not None and _follows(point, following)
-        outcomes.append(_run_point(study, shared, point, partial(trail.hooks, record=goes_on)))
+        hooks = partial(trail.hooks, point.place if goes_on else None)
+        outcomes.append(_run_point(study, shared, point, hooks))
         size += outcomes[-1].nbytes
-        if size > _BATCH_BYTES or (time.monotonic() > deadline and not goes_on):
+        allowed = _SLOW_PATH_SECONDS if goes_on else _SLOW_SECONDS
+        if size > _BATCH_BYTES or time.monotonic() - began > allowed:
             break
         if not goes_on:
             trail.clear()
@@ -159,4 +163,4 @@ def _labels(point: Point) -> dict[str, Any]:
 
 
 def _follows(point: Point, following: Point) -> bool:
-    return point.path is not None and point.path == following.path
+    return bool(point.place and following.place and point.place.path == following.place.path)

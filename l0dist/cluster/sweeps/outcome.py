@@ -72,7 +72,7 @@ class Sweep:
         owner: Any = None,
     ) -> None:
         self.store = store
-        self._keys, self._parameters = keys, parameters
+        self.keys, self._parameters = keys, parameters
         self._best_keys = store.best_keys()
         # A temporary folder lasts as long as something refers to it.
         self._owner = owner
@@ -92,7 +92,7 @@ class Sweep:
 
     @cached_property
     def _rows(self) -> list[Record]:
-        keys = self._keys or [key for key in self._latest if not key.endswith(RERUN)]
+        keys = self.keys or [key for key in self._latest if not key.endswith(RERUN)]
         return [self._latest[key] for key in keys if key in self._latest]
 
     @cached_property

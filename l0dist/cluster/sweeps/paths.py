@@ -1,47 +1,94 @@
-"""Sharing work along a path: a point that only stops later carries on from the one before.
+"""Sharing work along a path: a point that only goes further carries on from the one before.
 
-This is done only where the option decides when to stop and nothing else, so the answer is the one
-that a run from the start would give. Warm starts from a neighbour's solution would change it.
+A point resumes from the last state that its option had no say in, so its answer is the one that a
+run from the start would give. A warm start from a neighbour's solution would change the answer.
 """
 
 import numbers
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 from l0dist.cluster.sweeps.grid import key_of
 from l0dist.solvers.driver import Hooks, Snapshot
 
-#: By method: options that only stop a run, with the sign of the direction in which it gets longer.
-STOPPING_OPTIONS: dict[str, dict[str, int]] = {
-    "omp": {"noise_norm": -1, "tolerance": -1},
+
+class Stop(NamedTuple):
+    """An option that only decides where a run leaves its path."""
+
+    #: 1 if a larger value goes further, −1 if a smaller one does.
+    sign: int
+    #: Whether a state lies before any effect of this value.
+    precedes: Callable[[Any, Snapshot], bool]
+
+
+_ITERATIONS = {"max_iterations": Stop(1, lambda limit, at: at.iteration < limit)}
+_ONLY_TESTED = Stop(-1, lambda value, at: True)
+STOPS: dict[str, dict[str, Stop]] = {
+    "omp": {
+        "sparsity": Stop(1, lambda most, at: at.state.entries < most),
+        "noise_norm": _ONLY_TESTED,
+        "tolerance": _ONLY_TESTED,
+    },
+    "pdasc": {
+        "noise_norm": Stop(
+            -1, lambda norm, at: not at.state.ending and at.state.point.residual_norm > norm
+        ),
+        "weight": Stop(
+            -1, lambda last, at: not at.state.ending and at.state.threshold**2 > 2.001 * last
+        ),
+        "sparsity": Stop(
+            1, lambda most, at: not at.state.ending and at.state.point.support_size < most
+        ),
+    },
 }
 #: `frame` spreads its falling threshold over however many iterations it is given.
-_SCHEDULED = ("frame", "zero-filled")
+_NO_PATH = ("frame", "zero-filled")
 
 
-def place_on_path(options: Mapping[str, Any]) -> tuple[str | None, float]:
-    """A name for the path that a point is on, if any, and how far along it lies."""
+@dataclass(frozen=True, slots=True)
+class Place:
+    #: Equal for points that differ only in how far they go.
+    path: str
+    method: str
+    option: str
+    value: float
+
+    @property
+    def stop(self) -> Stop:
+        return _stops(self.method)[self.option]
+
+    @property
+    def distance(self) -> float:
+        return self.stop.sign * self.value
+
+
+def place_on_path(options: Mapping[str, Any], axes: Collection[str]) -> Place | None:
     method = str(options["method"])
-    if method in _SCHEDULED:
-        return None, 0
-    for name, sign in (STOPPING_OPTIONS.get(method, {}) | {"max_iterations": 1}).items():
+    for name in _stops(method):
         value = options.get(name)
-        if isinstance(value, numbers.Real) and float(value) > 0:
-            return key_of({**options, name: "path"}), sign * float(value)
-    return None, 0
+        if name in axes and isinstance(value, numbers.Real) and float(value) > 0:
+            return Place(key_of({**options, name: "path"}), method, name, float(value))
+    return None
+
+
+def _stops(method: str) -> dict[str, Stop]:
+    return {} if method in _NO_PATH else STOPS.get(method, {}) | _ITERATIONS
 
 
 class Trail:
-    """Where each block's solve stood just before the last point ended."""
+    """For each block, the state from which the next point on a path can go on."""
 
     def __init__(self, cancelled: Callable[[], bool] | None) -> None:
         self._cancelled = cancelled
         self._marks: dict[int, _Mark] = defaultdict(_Mark)
 
-    def hooks(self, block: int, record: bool) -> Hooks:
+    def hooks(self, record: Place | None, block: int) -> Hooks:
+        """`record` is the place of the point about to run, if another will follow it."""
         mark = self._marks[block]
-        mark.recording = record
+        mark.precedes = partial(record.stop.precedes, record.value) if record else None
         return Hooks(cancelled=self._cancelled, checkpoints=mark)
 
     def clear(self) -> None:
@@ -49,20 +96,21 @@ class Trail:
 
 
 class _Mark:
-    """Checkpoints in memory. They lag a step, since a run's last step may know that it is last."""
+    """A checkpoint in memory, which moves on for as long as the run is on the common path."""
 
     def __init__(self) -> None:
-        self.recording = False
-        self._before: Snapshot | None = None
-        self._last: Snapshot | None = None
+        self.precedes: Callable[[Snapshot], bool] | None = None
+        self._snapshot: Snapshot | None = None
 
     def latest(self) -> Snapshot | None:
-        self._last = self._before
-        return self._before
+        return self._snapshot
 
     def due(self) -> bool:
-        return self.recording
+        return self.precedes is not None
 
     def save(self, snapshot: Snapshot) -> Snapshot:
-        self._before, self._last = self._last, snapshot
+        if self.precedes and self.precedes(snapshot):
+            self._snapshot = snapshot
+        else:
+            self.precedes = None
         return snapshot

@@ -12,7 +12,7 @@ from l0dist.cluster.machine import default_workers, parse_memory
 from l0dist.cluster.start import embedded_cluster
 from l0dist.cluster.sweeps import batches
 from l0dist.cluster.sweeps.batches import Backlog, Point
-from l0dist.cluster.sweeps.grid import Grid, check_names, expand, key_of
+from l0dist.cluster.sweeps.grid import Grid, check_names, expand, key_of, label
 from l0dist.cluster.sweeps.ledger import Ledger
 from l0dist.cluster.sweeps.outcome import COLUMNS, RERUN, Sweep
 from l0dist.cluster.sweeps.study import HELD_OUT, HIGHER_IS_BETTER, Study
@@ -68,6 +68,7 @@ def sweep(
         raise InputError(f"an axis cannot be called {min(taken)!r}, as a column of the table is")
 
     settings = [{"method": study.default_method, **options, **point} for point in listed]
+    varied = [name for name in names if len({label(point.get(name)) for point in listed}) > 1]
     keys = [key_of(point) for point in settings]
     folder = None if store else tempfile.TemporaryDirectory(prefix="l0dist-sweep-")
     location = folder.name if folder else str(store)
@@ -78,7 +79,7 @@ def sweep(
             ledger = Ledger(stored, dict(zip(keys, settings, strict=True)), hooks, progress, on_row)
             stack.enter_context(closing(ledger))
             runner = _Runner(study, stack, hooks, client, workers, memory_limit)
-            for outcomes in runner.run(batches.in_running_order(study, ledger.missing())):
+            for outcomes in runner.run(batches.in_running_order(study, ledger.missing(), varied)):
                 ledger.enter(outcomes)
             _rerun_winner(study, runner, ledger)
     except KeyboardInterrupt:
