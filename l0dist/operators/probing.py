@@ -1,5 +1,6 @@
 """Column norms of an operator that can only be applied."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -34,13 +35,14 @@ def band_norms(operator: Operator, bands: Sequence[Band]) -> list[float]:
     for all. Under coil maps it may lie where the maps vanish, so the band's root mean square,
     measured with random signs, replaces it if that is much larger.
     """
-    generator, norms = np.random.default_rng(0), []
+    norms = []
+    scattered = None if operator.orthonormal_rows else signs(0, operator.input_shape, 0)
     for band in bands:
         probe = np.zeros(operator.input_shape, _probe_dtype(operator))
         probe.flat[band_middle(band, probe.shape)] = 1
         norm = _norm(operator.forward(probe))
-        if not operator.orthonormal_rows:
-            probe[band] = _signs(generator, probe[band].shape)
+        if scattered is not None:
+            probe[band] = scattered[band]
             typical = _norm(operator.forward(probe)) / math.sqrt(probe[band].size)
             norm = norm if norm > 0.7 * typical else typical
         norms.append(norm)
@@ -64,6 +66,16 @@ def fill_bands(
     return result
 
 
+def signs(first: int, shape: Shape, seed: int) -> np.ndarray:
+    """±1 with no pattern, from the flat index alone, so that blocks agree with the whole."""
+    mixed = np.arange(first, first + math.prod(shape), dtype=np.uint64)
+    mixed += np.uint64((seed + 1) << 40)
+    for _ in range(3):
+        mixed *= np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(29)
+    return np.where(mixed.view(np.int64) < 0, np.float32(-1), np.float32(1)).reshape(shape)
+
+
 def _by_columns(operator: Operator) -> np.ndarray:
     shape, dtype = operator.input_shape, operator.input_dtype(float)
     norms = [_norm(operator.forward(_unit(shape, at, dtype))) for at in range(operator.shape[1])]
@@ -84,12 +96,12 @@ def _by_rows(operator: Operator) -> np.ndarray:
 
 def _sketch(operator: Operator) -> np.ndarray | float:
     """From E|Aᴴz|² for random z: to about 6%, or one number if the columns look alike."""
-    generator = np.random.default_rng(0)
+    seeds = itertools.count()
 
     def sample() -> np.ndarray:
-        probe = _signs(generator, operator.output_shape)
+        probe = signs(0, operator.output_shape, next(seeds)).astype(float)
         if operator.is_complex:
-            probe = probe + 1j * _signs(generator, operator.output_shape)
+            probe = probe + 1j * signs(0, operator.output_shape, next(seeds))
             probe /= 1 if operator.real_input else math.sqrt(2)
         return np.abs(operator.adjoint(probe)) ** 2
 
@@ -124,10 +136,6 @@ def _unit(shape: Shape, index: int, dtype: np.dtype | type) -> np.ndarray:
     vector = np.zeros(shape, dtype)
     vector.flat[index] = 1
     return vector
-
-
-def _signs(generator: np.random.Generator, shape: Shape) -> np.ndarray:
-    return generator.integers(0, 2, shape, np.int8) * 2.0 - 1
 
 
 def _norm(vector: np.ndarray) -> float:

@@ -26,7 +26,8 @@ class CoSaMP(FixedSparsity):
     def propose(self, problem: Problem, state: SupportState, reach: float) -> Vector:
         sparsity = self.sparsity or 0
         room = (problem.operator.measurement_count - sparsity) // 2
-        wanted = math.ceil(reach * min(2 * sparsity, max(room, 1)))
+        # More candidates could not be fitted, so every other reach means fewer.
+        wanted = math.ceil(min(2 * sparsity, max(room, 1)) * min(reach, reach**-3))
         if state.gradient_norm == math.inf:  # The first support has to be filled.
             wanted = max(wanted, sparsity)
         candidates = vectors.largest(np.abs(state.fit.dual) * state.scales, wanted)

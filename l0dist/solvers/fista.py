@@ -11,6 +11,7 @@ from l0dist.solvers import reductions, vectors
 from l0dist.solvers.least_squares import column_scales, fit_at, rounding, spectral_norm
 from l0dist.solvers.method import Method, Problem
 from l0dist.solvers.result import Status
+from l0dist.solvers.soft_threshold import soft_threshold
 from l0dist.solvers.thresholding import stepped
 
 # The weight falls to the one asked for by this factor an iteration, which keeps iterates sparse.
@@ -122,14 +123,9 @@ def _shrunk(
     ahead: np.ndarray, before: np.ndarray, carried: float, scales: np.ndarray, amount: float
 ) -> np.ndarray:
     target = ahead + carried * (ahead - before)
-    return _soft(target, scales * amount * scales)
+    return soft_threshold(target, scales * amount * scales)
 
 
 def _excess_gradient(x: np.ndarray, dual: np.ndarray, weight: float) -> np.ndarray:
     """The steepest descent of the whole objective, which is zero only at the minimum."""
-    return np.where(x != 0, dual - weight * np.sign(x), _soft(dual, weight))
-
-
-def _soft(values: np.ndarray, amount: np.ndarray | float) -> np.ndarray:
-    size = np.abs(values)
-    return values * (np.maximum(size - amount, 0) / np.maximum(size, np.finfo(size.dtype).tiny))
+    return np.where(x != 0, dual - weight * np.sign(x), soft_threshold(dual, weight))

@@ -13,8 +13,9 @@ from l0dist.solvers.method import Method, Problem
 from l0dist.solvers.result import Status
 from l0dist.solvers.thresholding import first_fit, strengths
 
-# After this many failed proposals the support is left as it is.
-_MOST_SETBACKS = 6
+# How far a proposal reaches, after 0, 1, 2... that brought nothing. Longer steps leave many local
+# minima, and shorter ones end cycles. After the last, the support is left as it is.
+_REACHES = (1.0, 2.0, 4.0, 0.5, 0.25)
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class SupportState:
     #: A residual, or a gradient on the support, below this counts as zero.
     negligible: float
     gradient_norm: float = math.inf
-    #: Proposals that raised the residual. Each halves the reach of those that follow.
+    #: Proposals in a row that brought neither a better support nor a much better fit.
     setbacks: int = 0
     changes: int = 0
     settled: bool = False
@@ -67,8 +68,9 @@ class FixedSparsity(Method[SupportState]):
 
     def step(self, problem: Problem, state: SupportState) -> SupportState:
         start, support = state.fit.x, state.support
-        if state.setbacks < _MOST_SETBACKS:
-            trial = self.propose(problem, state, 0.5**state.setbacks)
+        searching = state.setbacks < len(_REACHES)
+        if searching:
+            trial = self.propose(problem, state, _REACHES[state.setbacks])
             support = self._strongest(trial, state.scales)
             # Entries that stay keep their values, so an unchanged support can only improve.
             start = start * support + trial * (support & ~state.support)
@@ -80,7 +82,7 @@ class FixedSparsity(Method[SupportState]):
             state.scales,
             iterations=self.cg_iterations,
             gain=state.negligible / 64,
-            share=0.02,
+            share=0.02 if searching else 0.0,
         )
         changes, gradient_norm = vectors.together(
             reductions.count(support & ~state.support),
@@ -88,9 +90,11 @@ class FixedSparsity(Method[SupportState]):
         )
         if changes and fit.residual_norm >= state.fit.residual_norm:
             return replace(state, setbacks=state.setbacks + 1, changes=0)
-        settled = not changes and max(gradient_norm, state.gradient_norm) <= state.negligible
+        gained = changes or fit.residual_norm < 0.99 * state.fit.residual_norm
+        setbacks = 0 if gained else state.setbacks + 1
+        settled = setbacks >= len(_REACHES) and gradient_norm <= state.negligible
         state = replace(state, fit=fit, support=support, gradient_norm=gradient_norm)
-        return replace(state, changes=changes, settled=settled)
+        return replace(state, setbacks=setbacks, changes=changes, settled=settled)
 
     def finished(self, problem: Problem, state: SupportState) -> Status | None:
         residual_norm = state.fit.residual_norm

@@ -13,7 +13,7 @@ class HardThresholdingPursuit(FixedSparsity):
     """min ‖Ax − b‖ with ‖x‖₀ ≤ `sparsity` (Foucart 2011).
 
     The support is the largest entries after a unit gradient step, and x is the least-squares fit
-    on it. The step is halved whenever the residual would rise, so the supports cannot cycle.
+    on it. A support that does not lower the residual is refused, and other steps are tried.
     """
 
     name = "htp"

@@ -11,6 +11,7 @@ import numpy as np
 
 from l0dist.operators.algebra import shortcut
 from l0dist.operators.base import Operator, Vector
+from l0dist.operators.probing import signs
 from l0dist.solvers import reductions, vectors
 
 
@@ -120,16 +121,6 @@ def least_squares(
     return fit
 
 
-def project(operator: Operator, data: Vector, x: Vector) -> Vector:
-    """The point nearest x in {Ax = b}, or among the least-squares solutions if that is empty."""
-    residual = data - operator.forward(x)
-    if operator.orthonormal_rows:
-        return x + operator.adjoint(residual)
-    if (correction := shortcut(operator, "pseudo_inverse", residual)) is not None:
-        return x + correction
-    return x + least_squares(operator, residual).x
-
-
 def spectral_norm(operator: Operator, like: Vector, scales: Vector | None = None) -> float:
     """‖A·diag(scales)‖ from just above: a known bound, or Lanczos with a margin.
 
@@ -233,6 +224,6 @@ def _reciprocal(norms: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def _scattered_values(first: int, like: np.ndarray) -> np.ndarray:
-    """Values with no pattern that depend only on the index, not on how the vector is split."""
-    angles = np.arange(first + 1, first + 1 + like.size) * 12.9898
-    return ((np.sin(angles) * 43758.5453) % 1 - 0.4).astype(like.dtype).reshape(like.shape)
+    # Unequal sizes, so that no eigenvector of a tiny matrix is missed by symmetry.
+    values = sum(signs(first, like.shape, seed) * 0.61**seed for seed in range(3)) + 0.137
+    return np.asarray(values, like.dtype)

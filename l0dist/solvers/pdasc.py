@@ -11,13 +11,13 @@ from l0dist.operators.base import Vector
 from l0dist.solvers import reductions, vectors
 from l0dist.solvers.least_squares import Fit, default_tolerance, fit_at, refit
 from l0dist.solvers.method import Method, Problem
-from l0dist.solvers.pdasc_path import Point, effort, information
+from l0dist.solvers.pdasc_path import Point, effort, has_knee, information
 from l0dist.solvers.result import Status
 from l0dist.solvers.thresholding import first_fit, stepped, strengths
 
 # The chosen point's active set is revised at most this often, each time solved this closely.
 _POLISH_STEPS = 8
-_POLISH_SHARE = 2e-3
+_POLISH_SHARE = 5e-3
 _POLISH_ITERATIONS = 200
 
 
@@ -66,7 +66,7 @@ class Pdasc(Method[PdascState]):
     inner_iterations: int = 1
     cg_iterations: int | None = None
     #: How often a path that has used up half the rows goes back to a larger λ.
-    restarts: int = 2
+    restarts: int = 3
     #: Whether each row of details["path"] has its x.
     keep_path: bool = False
 
@@ -144,16 +144,18 @@ class Pdasc(Method[PdascState]):
         size, fits = point.support_size, self._fits(problem, point, state)
         last = math.sqrt(2 * (self.weight or 0))
         bounded = self.weight is not None or self.sparsity is not None
-        passed_best = best.is_significant and size > max(rows / 2, 1.3 * best.support_size)
-        if passed_best and self.noise_norm is None and not bounded:
-            return self._leave(problem, state, "criterion", best)
-        crowded = size > rows * (0.5 if fits else 0.75) and 16 < rows < columns
-        if crowded and state.restarts < self.restarts and not bounded:
+        crowded = size > rows * (0.5 if fits else 0.75) and 16 < rows < columns and not bounded
+        may_restart = crowded and state.restarts < self.restarts
+        if self.noise_norm is None and not bounded and best.is_significant and not fits:
+            passed = size > max(rows / 2, 1.3 * best.support_size)
+            if (passed and has_knee(state.path, best, rows)) or (crowded and not may_restart):
+                return self._leave(problem, state, "criterion", best)
+        if may_restart:
             return self._restart(state, rows // 5)
         if fits:
             return self._leave(problem, state, "residual", best)
         if self.sparsity is not None and size >= self.sparsity:
-            return replace(state, ending="sparsity")
+            return replace(state, ending="sparsity", threshold=last)
         if self.weight is not None and state.threshold <= last:
             return replace(state, ending="weight", threshold=last)
         if size == columns or state.threshold <= self._exact(problem, state) / 4 / columns**0.5:
@@ -229,7 +231,8 @@ class Pdasc(Method[PdascState]):
 
     def _active_set(self, state: PdascState) -> tuple[Vector, Vector, int, int, int]:
         """x + d, the entries where it is large, and how many there are, enter and leave."""
-        trial = stepped(state.fit.x, state.fit.dual, state.scales)
+        reach = 1.0 if state.ending else effort(state.effort_level).reach
+        trial = stepped(state.fit.x, state.fit.dual, state.scales, reach)
         support = np.abs(trial) > state.scales * state.threshold
         size, kept = vectors.together(*map(reductions.count, (support, support & state.support)))
         if self.sparsity is not None and size > self.sparsity:

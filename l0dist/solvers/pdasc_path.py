@@ -1,6 +1,7 @@
 """The points on PDASC's path: how much effort each gets, and how they are compared."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from l0dist.operators.base import Vector
@@ -9,6 +10,8 @@ from l0dist.solvers.method import Problem
 # A model of the noise needs this many rows to spare, and this lead (twice the log of the odds).
 _SPARE_ROWS = 8
 _CLEAR_LEAD = 10.0
+# A threshold of this many deviations of the residual admits no column by chance.
+_CLEAR_GAP = 8.0
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,8 @@ class Effort:
     cg_iterations: int
     #: Conjugate gradients stop at a step that gains less than this share of the residual.
     share: float
+    #: Columns are admitted at the threshold over this, to be tried and mostly dropped again.
+    reach: float = 1.0
 
 
 def effort(level: int) -> Effort:
@@ -25,7 +30,7 @@ def effort(level: int) -> Effort:
     if level == 0:
         return Effort(50, 60, 0.35)
     level = min(level, 4)
-    return Effort(100, 60 * level, 0.4 / 2**level)
+    return Effort(100, 60 * level, 0.4 / 2**level, reach=max(1.0, 2.0 * (level - 2)))
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,15 @@ class Point:
             "residual_norm": self.residual_norm,
             "criterion": self.criterion,
         }
+
+
+def has_knee(path: Sequence[Point], best: Point, rows: int) -> bool:
+    """Whether the best support once stood far above all that was left, as a true one does."""
+    return any(
+        point.threshold * math.sqrt(rows) > _CLEAR_GAP * point.residual_norm
+        for point in path
+        if abs(point.support_size - best.support_size) <= 0.03 * best.support_size
+    )
 
 
 def information(problem: Problem, support_size: int, relative_residual: float) -> float:
