@@ -49,8 +49,8 @@ def recon(
     as_json: options.Json = False,
 ) -> None:
     """Reconstruct a scan. If it is interrupted, the same command resumes."""
-    from l0dist.cluster.start import connect_scheduler
     from l0dist.cluster.claim import claimed
+    from l0dist.cluster.start import connect_scheduler
     from l0dist.store.files import read
 
     chosen = _method_options(settings)

@@ -1,0 +1,81 @@
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+
+from l0dist.cluster.start import embedded_cluster
+from l0dist.cluster.tasks import Tasks, WorkerLostError
+from l0dist.solvers.driver import NO_HOOKS
+from tests.blocks.scans import is_alive, wait_until
+
+
+def run_script(folder, text):
+    (folder / "script.py").write_text("import l0dist\nfrom l0dist.mri.simulation import *\n" + text)
+    command = [sys.executable, "script.py"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
+def test_the_embedded_cluster_is_private_frugal_and_mends_itself(monkeypatch):
+    def blas_threads():
+        import threadpoolctl
+
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+
+    def hoard(size):
+        import time
+
+        kept = np.ones(size, np.uint8)
+        time.sleep(120)
+        return kept.size
+
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    with embedded_cluster(1, "400MB") as client:
+        assert client.submit(blas_threads).result() == {1}
+        worker = psutil.Process(client.submit(os.getpid).result())
+        for process in (worker, psutil.Process()):
+            assert {link.laddr.ip for link in process.net_connections()} == {"127.0.0.1"}
+
+        worker.parent().send_signal(signal.SIGKILL)
+        wait_until(lambda: not is_alive(worker))
+        with pytest.raises(WorkerLostError, match="memory"):
+            list(Tasks(client, NO_HOOKS).each("hoard", hoard, [400_000_000]))
+        worker = psutil.Process(client.submit(os.getpid, pure=False).result())
+    assert not is_alive(worker)
+
+
+def test_tasks_are_submitted_a_few_at_a_time(client):
+    def held(dask_scheduler):
+        return sum(key.startswith("negate") for key in map(str, dask_scheduler.tasks))
+
+    outcomes, most = {}, 0
+    for job, outcome in Tasks(client, NO_HOOKS).each("negate", np.negative, range(60)):
+        outcomes[job], most = outcome, max(most, client.run_on_scheduler(held))
+    assert outcomes == {job: -job for job in range(60)}
+    assert 0 < most < 20
+
+
+def test_a_script_needs_no_main_guard_and_may_have_an_event_loop(tmp_path):
+    script = """
+import asyncio
+async def cell():
+    print(l0dist.reconstruct(simulate((24, 28, 4), 2, 2, centre=12)[0], workers=2).plan.workers)
+asyncio.run(cell())
+"""
+    assert run_script(tmp_path, script) == "2\n"
+
+
+def test_a_small_scan_needs_no_cluster_no_port_and_no_zarr(tmp_path):
+    script = """
+import sys
+events = set()
+sys.addaudithook(lambda event, _: events.add(event))
+l0dist.reconstruct(simulate((24, 28, 4), 2, 2, centre=12)[0])
+print(sorted({"socket.bind", "os.fork"} & events), sorted({"dask", "zarr"} & set(sys.modules)))
+"""
+    assert run_script(tmp_path, script) == "[] []\n"
