@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from l0dist.cluster.reconstruction import Ending, Solved
 from l0dist.cluster.tasks import Tasks
 from l0dist.cluster.work import VERSION, Lease
 from l0dist.errors import InputError
+from l0dist.formats.raw import SLAB_BYTES
 from l0dist.mri.calibration import Calibration, calibrate, choose_blocks
 from l0dist.mri.geometry import Geometry, energy
 from l0dist.mri.reconstruction import reconstruct_block
@@ -25,9 +25,6 @@ from l0dist.solvers.driver import Hooks, Progress
 from l0dist.solvers.result import Status
 from l0dist.store.layout import StoredArray, commit, committed_kind, create_array, read_marker
 from l0dist.store.locations import DamagedStoreError, children, join, read_json, remove, write_json
-
-# Writers of files take the image in slabs, which should not have to read every block whole.
-_SLAB_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)
@@ -161,7 +158,7 @@ class BlockRun:
 
     def _runs(self, numbers: Sequence[int], even: bool = False) -> list[list[int]]:
         """Blocks in runs that share their chunks, and shrink so that all workers end together."""
-        planes, threads = self._work.staged.planes, max(1, self._tasks.threads)
+        planes, threads = self._work.staged.planes, self._tasks.threads
         if even:
             size = math.ceil(len(numbers) / (4 * threads))
             return [list(numbers[at : at + size]) for at in range(0, len(numbers), size or 1)]
@@ -187,9 +184,11 @@ def _tapered(groups: Iterator[list[int]], remaining: int, threads: int) -> Itera
 
 
 def _declare_image(geometry: Geometry, location: str) -> StoredArray:
-    chunks: dict[str, Any] = geometry.image_sizes | dict.fromkeys(geometry.block_counts, 1)
-    if geometry.readout:
+    chunks: dict[str, int] = geometry.image_sizes | dict.fromkeys(geometry.block_counts, 1)
+    if (
+        geometry.readout
+    ):  # A file is written in slabs, which should not each read every plane whole.
         volume = geometry.block_counts[geometry.readout] * math.prod(chunks.values())
         slowest = max(geometry.grid)
-        chunks[slowest] = max(1, chunks[slowest] // math.ceil(8 * volume / _SLAB_BYTES))
+        chunks[slowest] = max(1, SLAB_BYTES * chunks[slowest] // (8 * volume))
     return create_array(location, geometry.image_shape, np.complex64, list(chunks.values()))

@@ -3,6 +3,7 @@
 import fcntl
 import hashlib
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -16,12 +17,19 @@ from l0dist.store.locations import absolute, is_remote, join, remove
 def claimed(output: str, parent: str | None = None) -> Iterator[str]:
     """Yield the work directory for an output, which is beside it or under `parent`."""
     folder, _, name = absolute(output).rpartition("/")
-    name = name.removesuffix(".cfl").removesuffix(".hdr")[:200]  # Three names for one output.
+    name = stem = name.removesuffix(".cfl").removesuffix(".hdr")[
+        :200
+    ]  # Three names for one output.
     if parent:  # It may serve outputs of one name in many folders.
         name += "-" + hashlib.sha256(os.fsencode(folder)).hexdigest()[:8]
     directory = join(parent or folder or "/", f".{name}.l0dist-work")
     # S3 has no locks. There the later of two runs takes over, and the earlier one stops.
     with nullcontext() if is_remote(directory) else _locked(Path(directory), output):
+        # What a run that was killed while it wrote the output has left.
+        partial = rf"\.{re.escape(stem)}(\.cfl|\.hdr)?\.[0-9a-f]+\.partial"
+        for path in () if is_remote(folder) else Path(folder or "/").glob(".*.partial"):
+            if re.fullmatch(partial, path.name):
+                remove(path)
         try:
             yield directory
         except BaseException:

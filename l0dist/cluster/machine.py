@@ -8,6 +8,8 @@ from pathlib import Path
 
 from l0dist.errors import InputError
 
+#: A process that has loaded NumPy, SciPy, Numba, Dask and zarr, and holds no data.
+IDLE_BYTES = 210_000_000
 _PREFIXES = " kmgt"
 
 

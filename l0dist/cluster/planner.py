@@ -5,7 +5,13 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
-from l0dist.cluster.machine import default_workers, format_memory, machine_memory, parse_memory
+from l0dist.cluster.machine import (
+    IDLE_BYTES,
+    default_workers,
+    format_memory,
+    machine_memory,
+    parse_memory,
+)
 from l0dist.cluster.planes import packed_shapes, portion_bytes
 from l0dist.errors import InputError, unknown_name
 from l0dist.mri.geometry import Geometry, scan_arrays
@@ -16,8 +22,6 @@ from l0dist.mri.settings import Settings
 from l0dist.mri.survey import Survey, survey
 
 SPLITS = ("auto", "blocks", "coupled")
-#: A worker that has loaded NumPy, SciPy, Numba, Dask and zarr, and holds no data.
-IDLE_BYTES = 210_000_000
 #: Work that takes about as long as starting a cluster would save; see `_effort`.
 SMALL_EFFORT = 2**24
 _SMALL_BYTES = 128 << 20
@@ -159,7 +163,7 @@ def _fits(choice: Plan) -> bool:
 
 
 def _can_couple(scan: Scan) -> bool:
-    return scan.trajectory is None
+    return scan.trajectory is None and len(Geometry.of(scan).grid) > 1
 
 
 def _blocks(
@@ -171,6 +175,9 @@ def _blocks(
 ) -> Plan:
     stored = {name: 8 * math.prod(array.shape) for name, array in scan_arrays(scan).items()}
     solving = block_memory(geometry.block_shape, scan.coils, settings)
+    if scan.trajectory is not None:  # The samples are not the image, and the grid is oversampled.
+        samples = math.prod(scan.shape) // geometry.count
+        solving += 8 * (5 * samples + 2 * math.prod(2 * size for size in geometry.block_shape))
     effort = _effort(scan, geometry, settings)
     in_memory = IDLE_BYTES + solving + (4 if geometry.readout else 2) * sum(stored.values())
     small = (
@@ -209,7 +216,7 @@ def _coupled(scan: Scan, settings: Settings, resources: Resources, blocks: Plan 
     from l0dist.cluster.coupled.memory import coupled_memory
 
     if not _can_couple(scan):
-        raise InputError("a scan along a trajectory cannot be split as one coupled problem")
+        raise InputError("only a Cartesian scan in two or three dimensions can be coupled")
     geometry = Geometry.of(scan)
     shape, workers = geometry.block_shape, resources.workers
     if workers is None:

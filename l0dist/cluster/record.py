@@ -26,11 +26,17 @@ class Stopwatch:
         self.laps[name], self._last = round(now - self._last, 4), now
 
 
+def versions() -> dict[str, str]:
+    """Ours, Python's, and those of the numerical libraries that this process has loaded."""
+    loaded = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
+    own = {"l0dist": __version__, "python": platform.python_version()}
+    return own | {name: str(version) for name, version in loaded.items() if version}
+
+
 def make_record(
     scan: Scan, fingerprint: str, settings: Settings, plan: Plan, solved: Solved, clock: Stopwatch
 ) -> dict[str, Any]:
     statuses = [ending.status for ending in solved.endings]
-    loaded = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
     return {
         "status": str(overall_status(statuses)),
         "converged": overall_status(statuses) is Status.CONVERGED,
@@ -45,7 +51,6 @@ def make_record(
         "method": settings.method,
         "options": settings.options,
         "plan": plan.to_json(),
-        "versions": {"l0dist": __version__, "python": platform.python_version()}
-        | {name: str(version) for name, version in loaded.items() if version},
+        "versions": versions(),
         "seconds": clock.laps | {"total": round(sum(clock.laps.values()), 4)},
     }

@@ -28,7 +28,7 @@ from l0dist.mri.geometry import energy, in_memory_blocks
 from l0dist.mri.reconstruction import reconstruct_block
 from l0dist.mri.scan import Scan
 from l0dist.mri.settings import Settings
-from l0dist.mri.survey import Stretch, conclude, stretches
+from l0dist.mri.survey import Findings, Stretch, conclude, stretches
 from l0dist.solvers.driver import Hooks, Progress
 from l0dist.store.locations import Location, absolute, join, remove
 
@@ -65,16 +65,7 @@ class Run:
         self._settings = Settings.parse(method, options)
         planner.check_split(split)
         planner.Resources.of(client, workers, memory_limit)
-        here, parts = Tasks(None, self._hooks), stretches(scan)
-        tasks = (
-            Tasks(client, self._hooks) if client is not None and is_on_disk(scan.kspace) else here
-        )
-        kspace = [part for part in parts if part.name == "kspace"]
-        examined = itertools.chain(
-            tasks.stage("checking", Stretch.examine, kspace),
-            here.each("checking", Stretch.examine, parts[len(kspace) :]),
-        )
-        self._survey = conclude(scan, examined)
+        self._survey = conclude(scan, self._examined())
         self._clock.lap("check")
         return planner.plan(
             scan,
@@ -85,6 +76,13 @@ class Run:
             split=split,
             examine=self._survey,
         )
+
+    def _examined(self) -> Iterator[tuple[Stretch, Findings]]:
+        """Without a client this process reads, while the embedded cluster's workers load."""
+        for _, group in itertools.groupby(stretches(self._scan), lambda stretch: stretch.name):
+            parts = list(group)
+            client = self._client if self._client and is_on_disk(parts[0].array) else None
+            yield from Tasks(client, self._hooks).stage("checking", Stretch.examine, parts)
 
     def execute(self, plan: Plan, launcher: Launcher | None) -> Reconstruction:
         scan = self._scan

@@ -1,5 +1,6 @@
 """Starting a Dask cluster on this machine, or joining one that runs elsewhere."""
 
+import logging
 import os
 import pickle
 import subprocess
@@ -10,12 +11,23 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from l0dist.cluster.machine import default_workers, machine_memory, parse_memory
+from l0dist.cluster.machine import (
+    IDLE_BYTES,
+    default_workers,
+    format_memory,
+    machine_memory,
+    parse_memory,
+)
 from l0dist.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from distributed import Client
 
+#: Dask's own profiler and timers would otherwise take time from the workers' cores.
+QUIET_DASK = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
 _START_SECONDS = 120
 _WORKER_ENVIRONMENT = {
     # Dask supplies the parallelism, whatever the parent's environment asks of these libraries.
@@ -101,19 +113,23 @@ def embedded_cluster(
     """
     count = workers or default_workers()
     limit = parse_memory(memory_limit) or machine_memory() // count
+    if limit < IDLE_BYTES:
+        raise InputError(f"a worker needs at least {format_memory(IDLE_BYTES)} of memory")
     launcher = launcher or Launcher()
     with ExitStack() as stack:
         stack.callback(launcher.close)
+        import dask
         from distributed import Client, LocalCluster
 
-        cluster = LocalCluster(
-            n_workers=0,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            security=security,
-            silence_logs=50,
-        )
+        with dask.config.set(QUIET_DASK):
+            cluster = LocalCluster(
+                n_workers=0,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                security=security,
+                silence_logs=logging.CRITICAL,
+            )
         stack.enter_context(cluster)
         stack.callback(launcher.close)  # Before the scheduler would wait for them.
         client = stack.enter_context(Client(cluster, set_as_default=False))

@@ -23,14 +23,40 @@ class WorkerLostError(RunError):
     """One task was on a worker each time that several died."""
 
 
+class Watch:
+    """Keeps an eye on a cluster, at the cost of one question a second."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._workers: dict[str, int] = {}
+        self._looked = self._staffed = time.monotonic()
+
+    def workers(self, fresh: bool = False) -> dict[str, int]:
+        """Threads by address; a RunError if the scheduler is lost, or long without workers."""
+        now = time.monotonic()
+        if fresh or not self._workers or now - self._looked > 1:
+            lost = RunError("the connection to the Dask scheduler was lost")
+            if self._client.status != "running":
+                raise lost
+            try:
+                self._workers, self._looked = self._client.nthreads(), now
+            except (OSError, AttributeError) as error:  # It was lost while we asked.
+                raise lost from error
+        if self._workers:
+            self._staffed = now
+        elif now - self._staffed > _DESERTED_SECONDS:
+            raise RunError(f"the cluster has had no worker for {_DESERTED_SECONDS} s")
+        return self._workers
+
+
 class Tasks:
     def __init__(self, client: Any, hooks: Hooks) -> None:
         self.client, self.hooks = client, hooks
-        self.threads = self._count_threads()
-        self._staffed = self._counted = time.monotonic()
+        self._watch = Watch(client)
 
-    def _count_threads(self) -> int:
-        return 1 if self.client is None else sum(self.client.nthreads().values())
+    @property
+    def threads(self) -> int:
+        return 1 if self.client is None else max(1, sum(self._watch.workers().values()))
 
     def each(
         self,
@@ -50,11 +76,8 @@ class Tasks:
         try:
             while True:
                 self.hooks.raise_if_cancelled()
-                self._watch_cluster()
                 # Two a thread: one runs while the other's outcome travels.
-                for job in itertools.islice(
-                    waiting, max(0, 2 * (self.threads or 1) - len(running))
-                ):
+                for job in itertools.islice(waiting, max(0, 2 * self.threads - len(running))):
                     future = self.client.submit(function, job, key=f"{name}-{uuid.uuid4().hex}")
                     running[future] = job
                     future.add_done_callback(finished.put)
@@ -80,18 +103,6 @@ class Tasks:
         for done, pair in enumerate(self.each(name, function, jobs), start=1):
             self.hooks.report(Progress(name, done, len(jobs), {}))
             yield pair
-
-    def _watch_cluster(self) -> None:
-        now = time.monotonic()
-        if self.client.status in ("closing", "closed"):
-            raise RunError("the connection to the Dask scheduler was lost")
-        if now - self._counted < 2:
-            return
-        self.threads, self._counted = self._count_threads(), now
-        if self.threads:
-            self._staffed = now
-        elif now - self._staffed > _DESERTED_SECONDS:
-            raise RunError(f"the cluster has had no worker for {_DESERTED_SECONDS} s")
 
 
 def _outcome(future: Any) -> Any:

@@ -13,11 +13,14 @@ import os
 import pickle
 import signal
 import sys
+import tempfile
 import threading
 from contextlib import suppress
 from importlib import import_module
 from multiprocessing.connection import wait
 from typing import Any
+
+from l0dist.cluster.start import QUIET_DASK
 
 # Imported once, before the fork, rather than in every worker.
 _PRELOADED = ("distributed", "l0dist.store.strict", "l0dist.cluster.blocks", "l0dist.solvers.frame")
@@ -28,14 +31,8 @@ async def _serve(options: dict[str, Any]) -> None:
     import dask
     from distributed import Worker
 
-    dask.config.set(
-        {
-            # Arrays inside a task cannot be spilled, so pausing would only stop the run for good.
-            "distributed.worker.memory.pause": False,
-            "distributed.worker.profile.enabled": False,
-            "distributed.admin.tick.interval": "500ms",
-        }
-    )
+    # Arrays inside a task cannot be spilled, so pausing would only stop the run for good.
+    dask.config.set({**QUIET_DASK, "distributed.worker.memory.pause": False})
     address = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
     async with Worker(nthreads=1, death_timeout=60, **address, **options) as worker:
         await worker.finished()
@@ -56,13 +53,13 @@ def _work(options: dict[str, Any]) -> None:
     os._exit(0)
 
 
-def _supervise(count: int, options: dict[str, Any]) -> None:
+def _supervise(parent: int, count: int, options: dict[str, Any]) -> None:
     import psutil
 
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     workers: list[Any] = []
     try:
-        while True:
+        while os.getppid() == parent:  # A fork of the parent could hold our input open.
             workers = [worker for worker in workers if worker.is_alive()]
             while len(workers) < count:
                 worker = context.Process(target=_work, args=(options,))
@@ -81,18 +78,30 @@ def _supervise(count: int, options: dict[str, Any]) -> None:
             worker.join()
 
 
+def _load_kernels() -> None:
+    """Solve a tiny scan, so that every worker is born with the compiled kernels loaded."""
+    from l0dist.cluster.reconstruct import reconstruct
+    from l0dist.mri.simulation import simulate
+
+    reconstruct(simulate((16, 16), 2, rate=1.5, centre=12)[0], workers=0, max_iterations=4)
+
+
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
+    parent = os.getppid()
     gc.disable()
     for module in _PRELOADED:
-        with suppress(ImportError):  # The task that needs it will say so.
-            import_module(module)
+        import_module(module)
+    if not wait([sys.stdin.fileno()], 0):  # The parent is still reading its scan.
+        with suppress(Exception):  # Whatever is wrong, the first real task will report it.
+            _load_kernels()
     gc.freeze()
     gc.enable()
     with suppress(EOFError, SystemExit):
-        orders = pickle.load(sys.stdin.buffer)
+        count, options = pickle.load(sys.stdin.buffer)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit())
-        _supervise(*orders)
+        with tempfile.TemporaryDirectory(prefix="l0dist-", ignore_cleanup_errors=True) as spill:
+            _supervise(parent, count, options | {"local_directory": spill})
     os._exit(0)
 
 

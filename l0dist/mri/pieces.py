@@ -35,8 +35,8 @@ def piece_shape(
         return [full if axis in whole else min(n, full) for axis, (n, full) in pairs]
 
     shape = uncut(unit or [1] * len(array.shape))
-    chunks = getattr(array, "chunks", None)
-    if not unit and chunks and all(isinstance(n, int) for n in chunks):
+    chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)  # Dask's, or not.
+    if chunks and not unit:
         if 8 * math.prod(uncut(chunks)) <= _LARGEST_PIECE_BYTES:
             shape = uncut(chunks)
         else:  # Chunks must be read more than once; as few times as can be.
