@@ -55,8 +55,8 @@ def _cartesian(contents: Contents, name: str, kspace: Any, axes: Any, notes: lis
         axes = cfl.AXES[: len(kspace.shape)]
     peaks = find_peaks(kspace)
     if axes is None:
-        axes = infer_axes(kspace, peaks, contents.column_major)
-        notes.append(_axes_note(axes))
+        axes, doubts = infer_axes(kspace, peaks, contents.column_major)
+        notes += [_axes_note(axes), *doubts]
     notes += centring_notes(peaks, axes)
     for usual, flag in ((variables.MASK, "--mask"), (variables.MAPS, "--maps")):
         # A "mask" may as well outline the anatomy, and maps may be in any scale: never assume.
@@ -97,7 +97,8 @@ def _own_trajectory(contents: Contents, chosen: str, notes: list[str]) -> np.nda
         array = contents.arrays[name]
         long = [size for size in array.shape if size > 3]
         vectors = array.dtype.kind == "c" or {2, 3} & {*array.shape[:1], *array.shape[-1:]}
-        if name != chosen and vectors and long and set(long) <= sizes:
+        fits = name != chosen and vectors and long and set(long) <= sizes
+        if fits and not variables.looks_like_kspace(array, 1):
             notes.append(f"took {printable(name)!r} as the trajectory")
             return coordinates(array, contents.column_major)
     return None

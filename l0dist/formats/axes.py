@@ -6,6 +6,7 @@ from typing import Any
 from l0dist.errors import InputError
 from l0dist.formats.contents import describe
 from l0dist.formats.lazy import long_axes, rearranged, with_rank
+from l0dist.formats.likeness import likeness
 from l0dist.formats.spectrum import Peak
 from l0dist.mri.scan import SPATIAL_AXES, parse_axes
 
@@ -24,40 +25,60 @@ def fit_axes(array: Any, axes: str | Sequence[str], column_major: bool) -> tuple
     return array, parse_axes(axes, array.shape)
 
 
-def infer_axes(array: Any, peaks: Sequence[Peak], column_major: bool) -> tuple[str, ...]:
-    """The names of Cartesian k-space's axes, or an error that lists the candidates."""
+def infer_axes(
+    array: Any, peaks: Sequence[Peak], column_major: bool
+) -> tuple[tuple[str, ...], list[str]]:
+    """The names of Cartesian k-space's axes and any doubts; or an error that lists candidates."""
     shape = array.shape
-    long = long_axes(shape)
-    encoded = _encoded_axes(shape, peaks)
-    others = [axis for axis in long if axis not in encoded]
-    if len(encoded) <= 3 and len(others) <= 1 and all(shape[i] <= MOST_COILS for i in others):
-        return name_axes(shape, encoded, others, column_major)
-    if len(encoded) not in (2, 3):
-        encoded = sorted(sorted(long, key=lambda axis: shape[axis])[-2:])
-        others = [axis for axis in long if axis not in encoded]
-    choices = [(encoded, [coil]) for coil in others if shape[coil] <= MOST_COILS]
-    if len(others) == 1:
-        choices.append((encoded, []))
-    if len(encoded) == 2 and len(others) <= 2:
-        thick = max(others, key=lambda axis: shape[axis])
-        choices.append((sorted([*encoded, thick]), [axis for axis in others if axis != thick]))
-    listed = " or ".join(",".join(name_axes(shape, *choice, column_major)) for choice in choices)
+    encoded = _encoded_axes(array, peaks)
+    others = [axis for axis in long_axes(shape) if axis not in encoded]
+    coils = [axis for axis in others if shape[axis] <= MOST_COILS]
+    if len(encoded) <= 3 and not others:
+        return name_axes(shape, encoded, [], column_major), []
+    if len(encoded) in (2, 3):
+        found = {axis: likeness(array, peaks, axis, encoded) for axis in coils}
+        if len(others) > 1:
+            coils = [axis for axis in coils if found[axis].suits_coils]
+        if len(coils) == 1:
+            doubt = (
+                f"warning: the {shape[coils[0]]} entries taken as coils look much alike; "
+                "if they are slices or frames, say so with --axes"
+            )
+            alike = found[coils[0]].overall < 0.25 and not found[coils[0]].suits_coils
+            return name_axes(shape, encoded, coils, column_major), [doubt] * alike
+    listed = " or ".join(map(",".join, _candidates(shape, encoded, column_major)))
     raise InputError(
         f"the order of the axes of {describe(array)} is not obvious; name them with --axes"
         + (f", perhaps {listed}" if listed else "")
     )
 
 
-def _encoded_axes(shape: Sequence[int], peaks: Sequence[Peak]) -> list[int]:
+def _candidates(shape: Sequence[int], encoded: list[int], column_major: bool) -> list[tuple]:
+    long = long_axes(shape)
+    if len(encoded) not in (2, 3):
+        encoded = sorted(sorted(long, key=lambda axis: shape[axis])[-2:])
+    others = [axis for axis in long if axis not in encoded]
+    choices = [(encoded, [coil]) for coil in others if shape[coil] <= MOST_COILS]
+    if len(others) == 1:
+        choices.append((encoded, []))
+    if len(encoded) == 2 and len(others) <= 2:
+        thick = max(others, key=lambda axis: shape[axis])
+        choices.append((sorted([*encoded, thick]), [axis for axis in others if axis != thick]))
+    return [name_axes(shape, *choice, column_major) for choice in choices]
+
+
+def _encoded_axes(array: Any, peaks: Sequence[Peak]) -> list[int]:
+    shape = array.shape
     long = long_axes(shape)
     sharp = [axis for axis in long if peaks[axis].sharp]
-    if len(sharp) > 2:
-        # One coil may outshine the rest, but only by chance where k-space has its peak.
-        longest = peaks[max(sharp, key=lambda axis: shape[axis])]
-        for axis in sorted(sharp, key=lambda axis: shape[axis])[:-2]:
-            expected = 0 if longest.at_edge else shape[axis] // 2
-            if shape[axis] <= 64 and abs(peaks[axis].position - expected) > shape[axis] // 16:
-                sharp.remove(axis)
+    by_size = sorted(sharp, key=lambda axis: shape[axis])
+    for axis in (axis for axis in by_size[:-2] if shape[axis] <= 64):
+        # One coil may outshine the rest, and by chance even where k-space has its peak.
+        expected = 0 if peaks[by_size[-1]].at_edge else shape[axis] // 2
+        rest = [other for other in sharp if other != axis]
+        misplaced = abs(peaks[axis].position - expected) > shape[axis] // 16
+        if (misplaced and shape[axis] <= 32) or likeness(array, peaks, axis, rest).suits_coils:
+            sharp = rest
     if len(sharp) >= 2:
         return sharp
     # The data says little, so go by the shape alone where that has only one usual reading.

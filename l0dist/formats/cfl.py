@@ -26,8 +26,14 @@ _LONGEST_HEADER = 2**20
 def pair(path: Path) -> tuple[Path, Path]:
     """The data and header files, given either of them or their common stem."""
     stem = path.with_suffix("") if path.suffix.lower() in (".cfl", ".hdr") else path
-    endings = (".CFL", ".HDR") if path.suffix in (".CFL", ".HDR") else (".cfl", ".hdr")
-    return Path(f"{stem}{endings[0]}"), Path(f"{stem}{endings[1]}")
+
+    def part(ending: str) -> Path:
+        if path.suffix.lower() == ending:
+            return path
+        lower, upper = Path(f"{stem}{ending}"), Path(f"{stem}{ending.upper()}")
+        return upper if path.suffix.isupper() and upper.exists() else lower
+
+    return part(".cfl"), part(".hdr")
 
 
 def open_cfl(path: Path) -> Contents:

@@ -30,10 +30,10 @@ def fit_maps(maps: Any, scan: Scan, from_bart: bool) -> Any:
         sets = maps.shape[4] if len(maps.shape) > 4 else 1
         placed = _by_bart_names(maps, axes, [*sizes.values(), sets])
         # Only a header tells which axis is really x; otherwise axes match in their order.
-        if placed is not None and (_in_bart_order(scan.axes) or scan.voxel_size or scan.matrix):
+        named = _in_bart_order(scan.axes) or scan.voxel_size or scan.matrix
+        if named and placed is not None and _serves(placed.shape, sizes):
             return placed if sets > 1 else rearranged(placed, range(len(sizes)))
-    shape = tuple(sizes.values())
-    if len(maps.shape) - len(shape) in (0, 1) and _fits(maps.shape[: len(shape)], shape):
+    if len(maps.shape) - len(sizes) in (0, 1) and _serves(maps.shape, sizes):
         return maps
     return _by_size(maps, sizes, from_bart)
 
@@ -52,6 +52,14 @@ def _by_bart_names(array: Any, axes: list[str], shape: Any) -> Any:
 
 def _fits(shape: Any, full: Any) -> bool:
     return all(size in (1, whole) for size, whole in zip(shape, full, strict=True))
+
+
+def _serves(shape: Any, sizes: dict[str, int]) -> bool:
+    """Whether maps have every point and coil. One set of maps may serve several images."""
+    return all(
+        size == whole or (size == 1 and name not in (*SPATIAL_AXES, "coil"))
+        for size, (name, whole) in zip(shape, sizes.items(), strict=False)
+    )
 
 
 def _by_size(maps: Any, sizes: dict[str, int], from_bart: bool) -> Any:

@@ -9,6 +9,7 @@ from l0dist.formats import hdf5
 from l0dist.formats.assembly import Axes
 from l0dist.formats.contents import describe, loaded_if_small
 from l0dist.formats.ismrmrd.header import Encoding, read_header
+from l0dist.formats.likeness import likeness
 from l0dist.formats.spectrum import centring_notes, find_peaks
 from l0dist.mri.pieces import piece_shape, regions
 from l0dist.mri.scan import Scan, parse_axes
@@ -18,13 +19,18 @@ _ATTRIBUTES = ("acquisition", "patient_id", "num_low_frequency")
 
 
 def is_fastmri(file: Any, found: dict[str, Any]) -> bool:
-    kspace = found.get("kspace")
-    if not hdf5.holds_numbers(kspace) or "MATLAB_class" in found["kspace"].attrs:
+    kspace: Any = found.get("kspace")
+    if not hdf5.holds_numbers(kspace) or "MATLAB_class" in kspace.attrs:
         return False
     array = hdf5.Hdf5Array(kspace)
     marked = any(name in found for name in ("ismrmrd_header", *_TARGETS))
     marked |= any(name in file.attrs for name in _ATTRIBUTES)
-    marked |= array.ndim == 4 and getattr(found.get("mask"), "shape", ()) == array.shape[-1:]
+    # Stripped of all else, it is still known by its name, if only the last two axes are encoded.
+    if not marked and array.ndim == 4 and set(found) <= {"kspace", "mask"} and not kspace.attrs:
+        peaks = find_peaks(array)
+        marked = [peak.sharp for peak in peaks] == [False, False, True, True]
+        marked = marked and not likeness(array, peaks, 0, (2, 3)).suits_coils
+        marked |= getattr(found.get("mask"), "shape", ()) == array.shape[-1:]
     return marked and array.ndim in (3, 4) and array.dtype.kind == "c"
 
 

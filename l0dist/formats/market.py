@@ -16,7 +16,7 @@ _VALUES_PER_ENTRY = {"real": 1, "double": 1, "integer": 1, "complex": 2, "patter
 def open_market(path: Path) -> Contents:
     check_memory("a Matrix Market file", 8 * path.stat().st_size)
     banner, *rest = decode(path.read_bytes()).strip().lower().split("\n")
-    words = banner.split()
+    words = banner.split()[:5]
     if len(words) != 5 or words[3] not in _VALUES_PER_ENTRY:
         raise InputError(f"{printable(banner, 80)!r} is not a Matrix Market banner")
     _, _, layout, field, symmetry = words

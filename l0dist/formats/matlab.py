@@ -135,7 +135,7 @@ def write_mat(path: Path, image: Any) -> None:
     import scipy.io
 
     with path.open("wb") as file:
-        scipy.io.savemat(file, {"image": np.asarray(image)}, oned_as="column")
+        scipy.io.savemat(file, {"image": np.asarray(image[...])}, oned_as="column")
 
 
 def _write_version_73(path: Path, image: Any) -> None:

@@ -13,7 +13,8 @@ _GROUPED = {
     for mark, point in (",.", ".,")
 }
 _TIDY = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "d": "e", "D": "e"} | dict.fromkeys("\u00a0\u202f\u2009'\u2019")
+    {"\u2212": "-", "\u2013": "-", "\uff0e": ".", "d": "e", "D": "e"}
+    | dict.fromkeys("\u00a0\u202f\u2009'\u2019")
 )
 
 

@@ -1,6 +1,7 @@
 """Uncompressed arrays in a file, as in .cfl, .npy and .nii: reading boxes and streaming out."""
 
 import math
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from l0dist.mri.pieces import Region
 _WINDOW_BYTES = 8 * 2**20
 #: Reading across a gap of up to this size is quicker than another system call.
 _GAP_BYTES = 32 * 2**10
+_FEW_ELEMENTS = 2**17
 #: How much of an image is held while it is written.
 SLAB_BYTES = 96 * 2**20
 
@@ -32,6 +34,9 @@ class RawArray(LazyArray):
 
     def read(self, box: Region) -> np.ndarray:
         with blaming(self.path), self.path.open("rb") as file:
+            if hasattr(os, "posix_fadvise") and math.prod(box_shape(box)) < _FEW_ELEMENTS:
+                # Reading ahead of each of a thin box's runs would fetch most of the file.
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
             return self.read_from(file, box)
 
     def read_from(self, file: Any, box: Region) -> np.ndarray:

@@ -10,7 +10,7 @@ from l0dist.formats import lazy
 from l0dist.mri.scan import SPATIAL_AXES, Scan
 
 #: How many elements of an array on disk are looked at for each axis.
-_SAMPLE = 2**19
+_SAMPLE = 2**16
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,8 @@ class Peak:
     position: int
     #: Whether it is as tall and narrow as k-space's. Coils and slices differ more gently.
     sharp: bool
+    #: Whether there is no peak to speak of.
+    flat: bool = False
 
     @property
     def centred(self) -> bool:
@@ -43,7 +45,7 @@ def centring_notes(peaks: Sequence[Peak], axes: Sequence[str]) -> list[str]:
         if name in SPATIAL_AXES and peak.size >= 4
     }
     shifted = {name: peak for name, peak in encoded.items() if peak.sharp and not peak.centred}
-    flat = [name for name, peak in encoded.items() if not peak.sharp and not peak.centred]
+    flat = [name for name, peak in encoded.items() if peak.flat or not (peak.sharp or peak.centred)]
     notes = []
     if shifted:
         places = (f"{name} = {peak.position} of {peak.size}" for name, peak in shifted.items())
@@ -55,7 +57,7 @@ def centring_notes(peaks: Sequence[Peak], axes: Sequence[str]) -> list[str]:
     if flat:
         notes.append(
             f"warning: the data does not look like centred k-space along {', '.join(flat)}; "
-            "if it is an image, or that axis counts slices or coils, see --axes"
+            "if that counts slices or coils, see --axes; if spokes or spirals, --trajectory"
         )
     return notes
 
@@ -76,8 +78,9 @@ def _peak(profile: np.ndarray) -> Peak:
         return Peak(size, size // 2, sharp=False)
     reach = max(1, size // 16)
     near = np.roll(profile, reach - position)[: 2 * reach + 1].sum()
-    tall = profile[position] > 12 * np.quantile(profile[profile > 0], 0.4)
-    return Peak(size, position, sharp=bool(tall and near > 0.5 * profile.sum()))
+    height = float(profile[position]) / float(np.quantile(profile[profile > 0], 0.4))
+    narrow = bool(near > 0.5 * profile.sum())
+    return Peak(size, position, sharp=height > 12 and narrow, flat=height < 2 and not narrow)
 
 
 def _profiles(array: Any) -> list[np.ndarray]:

@@ -14,7 +14,7 @@ from l0dist.formats.numerals import is_number, parse_row, uses_decimal_comma
 #: A line's number in the file, and its text.
 Line = tuple[int, str]
 
-_COMMENT = re.compile(r"(?:#(?!N/A|[A-Z/0]+[!?])|%|//).*")
+_COMMENT = re.compile(r"(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```).*")
 _MISSING = re.compile(r"#.*|n/?a|null|none|[-?]*|[-+]?\.?\d.*", re.IGNORECASE)
 _SPACES = " "
 
@@ -59,6 +59,8 @@ def _content_lines(text: str) -> list[Line]:
         # Brackets and a closing semicolon are left by pasting from Python or MATLAB.
         line = re.sub(r"\s[#%] .*", "", line) if "#" in line or "%" in line else line
         line = line.replace("[", "").replace("]", "").rstrip().rstrip(",;").strip(" \ufeff")
+        if line == '""':  # How pandas writes a missing value in a single column.
+            raise InputError(f"line {number}, column 1: the cell is empty")
         if line.strip(",;|\"' \t\u00a0"):
             lines.append((number, line))
     return lines
@@ -111,14 +113,17 @@ def _without_heading(lines: list[Line], delimiter: str) -> tuple[bool, list[Line
     indent = _indent(last)
     values = last[indent:]
     named_rows = len(values) > 1 and _is_word(values[0]) and all(map(is_number, values[1:]))
+    named_rows &= not any(
+        is_number(cell) for _, line in lines[-2:] for cell in _cells(line, delimiter)[indent:][:1]
+    )
     header: list[str] = []
     for start, (_, line) in enumerate(lines):
         cells = _cells(line, delimiter)[indent:]
         if _is_data(cells, values, named_rows) and not (start < 2 and _counts_up(cells, values)):
-            index = _has_index(
-                header, [_cells(text, delimiter)[indent:] for _, text in lines[start:][:3]]
-            )
-            return named_rows or index, lines[start:]
+            rows = [_cells(text, delimiter)[indent:] for _, text in lines[start : start + 3]]
+            if delimiter != _SPACES and 1 < len(cells) == len(values) < len(header):
+                raise InputError(f"the column {printable(header[-1], 40)!r} is empty")
+            return named_rows or _has_index(header, rows), lines[start:]
         header = cells
     raise InputError(f"it is text with no table of numbers: {printable(lines[0][1], 40)!r}")
 
@@ -129,9 +134,12 @@ def _is_word(cell: str) -> bool:
 
 def _is_data(cells: list[str], last: list[str], named_rows: bool) -> bool:
     """A damaged first row must count as data, so that it is reported rather than skipped."""
+    if len(cells) == len(last) == 1 and re.fullmatch(r"\S{0,8} ?\d+[.,]\d+", cells[0]):
+        return True
     numbers = sum(map(is_number, cells[:50]))
     if not any(map(_is_word, cells[:50])):
-        return any(cells) and (numbers > 0 or len(cells) == len(last))
+        units = len(cells) > 1 and set(cells) == {"-"}
+        return any(cells) and not units and (numbers > 0 or len(cells) == len(last))
     wide = len(cells) == len(last) and 2 * numbers >= len(cells[:50])
     return wide or (not named_rows and is_number(cells[0]))
 

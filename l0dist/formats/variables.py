@@ -3,10 +3,11 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from l0dist.errors import InputError
 from l0dist.formats.contents import Contents, describe, loaded_if_small, printable
-from l0dist.formats.lazy import LazyArray, long_axes
+from l0dist.formats.lazy import long_axes
 from l0dist.formats.spectrum import find_peaks
 
 #: What people call things, in lower case and without punctuation.
@@ -71,7 +72,7 @@ def choose_kspace(contents: Contents, trust_real: bool) -> str:
     }
     names = [name for name, array in arrays.items() if _is_complex(array)]
     if not names:
-        names = [name for name in arrays if trust_real or _looks_like_kspace(arrays[name], 2)]
+        names = [name for name in arrays if trust_real or looks_like_kspace(arrays[name], 2)]
     if not names:
         real = "; to take real numbers as k-space, name their --axes" if arrays else ""
         raise NoKspaceError(f"it holds no complex k-space, but {contents.listing()}{real}")
@@ -80,12 +81,12 @@ def choose_kspace(contents: Contents, trust_real: bool) -> str:
         lambda name: len(long_axes(arrays[name].shape)) > 1,
         lambda name: arrays[name].dtype.kind == "c" or _plain(name) in KSPACE,
         lambda name: _plain(name) not in _OTHER or _plain(name) == "k",
-        lambda name: _looks_like_kspace(arrays[name], 1),
+        lambda name: looks_like_kspace(arrays[name], 1),
     )
     for test in tests:
         if len(names) > 1:
             names = list(filter(test, names)) or names
-    if len(names) > 1 and not _looks_like_kspace(arrays[names[0]], 1):
+    if len(names) > 1 and not looks_like_kspace(arrays[names[0]], 1):
         names = [name for name in names if _plain(name) in KSPACE] or names
     if len(names) > 1:
         raise InputError(
@@ -100,14 +101,15 @@ def choice_note(contents: Contents, name: str) -> list[str]:
     return [found] if name else []
 
 
-def holds_pairs(array: LazyArray) -> bool:
+def holds_pairs(array: Any) -> bool:
     """Whether a real array ends in an axis of real and imaginary parts, as PyTorch users save."""
     return array.dtype.kind in "fi" and len(array.shape) > 2 and array.shape[-1] == 2
 
 
-def _is_complex(array: LazyArray) -> bool:
-    return array.dtype.kind == "c" or (holds_pairs(array) and _looks_like_kspace(array, 2))
+def _is_complex(array: Any) -> bool:
+    return array.dtype.kind == "c" or (holds_pairs(array) and looks_like_kspace(array, 2))
 
 
-def _looks_like_kspace(array: LazyArray, peaks: int) -> bool:
+def looks_like_kspace(array: Any, peaks: int) -> bool:
+    """Whether the energy has a sharp peak along at least so many axes."""
     return sum(peak.sharp for peak in find_peaks(loaded_if_small(array))) >= peaks

@@ -109,9 +109,9 @@ def _check_stored(name: str, array: Any) -> list[str]:
     if present >= expected or array.dtype.kind != "c":
         return []
     return [
-        f"warning: {expected - present} of the {expected} chunks of {printable(name) or 'the array'} "
-        f"are absent and read as {array.fill_value}; zarr omits those that hold nothing else, "
-        "but a partial copy looks the same"
+        f"warning: {printable(name) or 'the array'} is missing {expected - present} of its "
+        f"{expected} chunks, which read as {array.fill_value}; zarr omits chunks that hold nothing "
+        "else, but a partial copy looks the same"
     ]
 
 

@@ -1,8 +1,10 @@
 """Placing Cartesian readouts on a grid, whether or not the header agrees with them."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from l0dist.formats.ismrmrd.header import Encoding
+from l0dist.formats.ismrmrd.header import Encoding, Space
 from l0dist.formats.ismrmrd.readouts import Readouts, kept_samples
 from l0dist.formats.ismrmrd.records import Records
 from l0dist.formats.spectrum import centring_notes, find_peaks
@@ -17,6 +19,7 @@ def cartesian_scan(
     notes: list[str],
 ) -> tuple[Scan, float]:
     """The scan, and the share of one readout's noise variance that averaging leaves."""
+    encoding = _with_true_oversampling(encoding, imaging, notes)
     places = {name: np.searchsorted(values, imaging[name]) for name, values in counters.items()}
     sizes = {name: len(values) for name, values in counters.items()}
     sizes["coil"] = int(imaging["coils"][0])
@@ -37,6 +40,20 @@ def cartesian_scan(
     crop = {axis: size for axis, size in matrix.items() if size < grid[axis]}
     voxel_size = encoding.voxel_size(grid)
     return Scan(kspace, list(sizes), mask, matrix=crop, voxel_size=voxel_size), noise_share
+
+
+def _with_true_oversampling(encoding: Encoding, heads: np.ndarray, notes: list[str]) -> Encoding:
+    """Programs that remove or keep the twofold readout oversampling may forget the header."""
+    first, last = _frequencies(heads, "x", encoding)
+    length = int(last.max() - first.min()) + 1
+    acquired, wanted = encoding.acquired.matrix.get("x"), encoding.image.matrix.get("x", 0)
+    if {acquired, length} != {wanted, 2 * wanted} or first.min() != -(length // 2) or not acquired:
+        return encoding
+    notes.append(f"the readouts have {length} samples, not the header's {acquired}")
+    lengths = dict(encoding.acquired.field_of_view)
+    if "x" in lengths:
+        lengths["x"] *= length / acquired
+    return replace(encoding, acquired=Space({**encoding.acquired.matrix, "x": length}, lengths))
 
 
 def _frequencies(heads: np.ndarray, axis: str, encoding: Encoding) -> tuple[np.ndarray, np.ndarray]:

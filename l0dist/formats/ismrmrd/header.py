@@ -75,7 +75,7 @@ def parse_header(text: str) -> Header:
 def _encoding(element: ElementTree.Element) -> Encoding:
     def limits(name: str) -> dict[str, int]:
         found = {axis: _number(element, "encodingLimits", _STEPS[axis], name) for axis in _STEPS}
-        return {axis: int(value) for axis, value in found.items() if value}
+        return {axis: int(value) for axis, value in found.items() if 1 <= value < 2**16}
 
     return Encoding(
         acquired=_space(element, "encodedSpace"),
@@ -89,6 +89,8 @@ def _encoding(element: ElementTree.Element) -> Encoding:
 
 def _space(element: ElementTree.Element, name: str) -> Space:
     matrix = {axis: int(_number(element, name, "matrixSize", axis)) for axis in SPATIAL_AXES}
+    if max(matrix.values()) >= 2**16:  # The standard's counters have 16 bits.
+        raise InputError(f"its header declares the impossible size {max(matrix.values()):.6g}")
     lengths = {axis: _number(element, name, "fieldOfView_mm", axis) for axis in SPATIAL_AXES}
     return Space(
         {axis: size for axis, size in matrix.items() if size},

@@ -96,6 +96,7 @@ class Readouts(lazy.LazyArray):
         """The mask, of size 1 where it does not vary, and the mean of 1 / averages on a line."""
         sizes = [self.shape[axis] for axis in self.storage_order[:-2]]
         lines = np.asarray(np.ravel_multi_index(tuple(self.places), sizes))
+        check_declared("the header", [*sizes, len(self.spans)], 1, len(self.rows))
         covered = np.zeros((math.prod(sizes), len(self.spans)), bool)
         covered[lines, self.span_numbers] = True
         covered = _without_repeats(covered.reshape(*sizes, -1), range(self.coil_axis))

@@ -94,9 +94,9 @@ def _imaging_and_calibration(
         main[extra].all() and np.isin(signal["samples"][extra], signal["samples"][imaging]).all()
     )
     mode = encoding.calibration_mode
-    if alike and mode not in ("separate", "external"):
-        if mode in ("embedded", "interleaved") or not collides.any():
-            return signal[imaging | (extra & ~collides)], signal[:0]
+    embedded = mode in ("embedded", "interleaved") or not collides.any()
+    if alike and embedded and mode not in ("separate", "external"):
+        return signal[imaging | (extra & ~collides)], signal[:0]
     shared = imaging & has(signal, table.CALIBRATION_AND_IMAGING) & alike
     calibration = signal[extra | shared]
     return signal[imaging], calibration[calibration["encoding"] == calibration["encoding"][0]]
