@@ -1,0 +1,26 @@
+"""connection.json: how a client finds the service that owns a workspace."""
+
+import json
+from pathlib import Path
+
+from l0dist.errors import InputError
+
+FILE_NAME = "connection.json"
+
+
+def read_connection(workspace: Path) -> dict[str, str]:
+    """`url` and `token`; and, for HTTPS, the `certificate` that the service presents."""
+    path = workspace / FILE_NAME
+    try:
+        found = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(
+            f"no service is running in {workspace}: start one with `l0dist serve {workspace}`"
+        ) from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {error}") from error
+    if not (
+        isinstance(found, dict) and all(isinstance(found.get(k), str) for k in ("url", "token"))
+    ):
+        raise InputError(f"{path} does not hold a url and a token")
+    return found

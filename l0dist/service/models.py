@@ -1,0 +1,145 @@
+"""What travels as JSON: a request for a job, and the job's status."""
+
+from enum import StrEnum
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, model_validator
+
+from l0dist.errors import InputError
+
+Text = Annotated[str, Field(min_length=1, max_length=200)]
+PathText = Annotated[str, Field(min_length=1, max_length=4096)]
+Kind = Literal["reconstruct", "solve", "sweep"]
+Options = dict[Text, JsonValue]
+
+
+class State(StrEnum):
+    QUEUED = "queued"
+    RUNNING = "running"
+    SUCCEEDED = "succeeded"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+    @property
+    def is_final(self) -> bool:
+        return self not in (State.QUEUED, State.RUNNING)
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Files(Strict):
+    """Input that the service reads itself, from under a data root or the workspace."""
+
+    path: PathText = Field(description="A scan, or the matrix of a solve.")
+    rhs: PathText | None = Field(None, description="The right-hand side of a solve.")
+    reference: PathText | None = Field(None, description="The truth, to score a sweep against.")
+    mask: PathText | None = None
+    maps: PathText | None = None
+    trajectory: PathText | None = None
+    axes: Text | None = None
+    variable: Text | None = None
+
+    @property
+    def paths(self) -> dict[str, str]:
+        return self.model_dump(exclude={"axes", "variable"}, exclude_none=True)
+
+
+class JobRequest(Strict):
+    kind: Kind = "reconstruct"
+    input: Files | None = Field(None, description="Left out when the arrays are uploaded.")
+    method: Text | None = Field(None, description="By default frame for a scan, else pdasc.")
+    options: Options = Field(default_factory=dict, max_length=100)
+    grid: Options | list[Options] | None = Field(
+        None, description="For a sweep: values for each option, or a list of such grids."
+    )
+    name: Annotated[str, Field(max_length=200)] = ""
+    priority: int = Field(0, ge=-(10**6), le=10**6, description="Higher runs first.")
+    idempotency_key: Text | None = Field(
+        None, description="Sending the same request with the same key again gives the same job."
+    )
+    retries: int = Field(5, ge=0, le=100, description="How often to go on after a crash.")
+    time_limit: float | None = Field(None, gt=0, description="Seconds of running, in all.")
+
+    @property
+    def method_name(self) -> str:
+        return self.method or {"reconstruct": "frame", "solve": "pdasc"}.get(self.kind, "")
+
+    @model_validator(mode="after")
+    def _sweeps_have_grids(self) -> Self:
+        if (self.kind == "sweep") != (self.grid is not None):
+            raise ValueError("a sweep needs a grid, and only a sweep takes one")
+        return self
+
+
+class Estimate(Strict):
+    """What the planner expects of a job."""
+
+    #: The peak on each worker that it uses.
+    worker_bytes: int
+    #: It spreads over the cluster; otherwise it is one task on one worker.
+    spread: bool
+
+
+class Progress(BaseModel):
+    """`done` of at most `total` units (iterations, blocks, points) of a stage are finished."""
+
+    stage: str
+    done: int
+    total: int
+    metrics: dict[str, float]
+
+
+class JobStatus(BaseModel):
+    id: str
+    name: str
+    kind: Kind
+    method: str
+    state: State
+    priority: int
+    attempts: int = Field(description="How often it has been started.")
+    failures: int = Field(description="The attempts that crashed, which count against `retries`.")
+    error: str | None = Field(description="Why it failed, or why it was last started again.")
+    submitted: float = Field(description="Seconds since 1970, as are `started` and `finished`.")
+    started: float | None
+    finished: float | None
+    seconds: float = Field(description="Time spent running, over all attempts.")
+    estimate: Estimate
+    converged: bool | None = None
+    progress: Progress | None = None
+    record: dict[str, Any] | None = Field(
+        None, description="Fingerprint, settings, versions and timings. Left out of lists."
+    )
+
+
+class Worker(BaseModel):
+    address: str
+    threads: int
+    memory_limit: int = Field(description="Bytes; 0 if there is no limit.")
+    memory_used: int
+    cpu_percent: float
+    tasks: int = Field(description="How many it is running.")
+
+
+class Overview(BaseModel):
+    version: str
+    counts: dict[State, int]
+    scheduler_connected: bool
+    workers: list[Worker]
+
+
+def describe_invalid(problems: Any) -> str:
+    """One line for pydantic's list of problems."""
+    lines = []
+    for problem in problems[:3]:
+        place = ".".join(str(part) for part in problem["loc"] if part != "body")
+        lines.append(f"{place or 'the request'}: {problem['msg'].removeprefix('Value error, ')}")
+    return "; ".join(lines)
+
+
+def parse_request(fields: Any) -> JobRequest:
+    try:
+        return JobRequest.model_validate(fields)
+    except ValidationError as error:
+        raise InputError(describe_invalid(error.errors())) from error

@@ -1,0 +1,135 @@
+"""A job's result: stored in its attempt's folder, and made again into a Python object."""
+
+import math
+import weakref
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from l0dist.errors import InputError, RunError
+from l0dist.mri.scan import Scan
+from l0dist.service.attempts import VERSION, AttemptFolder, History, HopelessError
+from l0dist.solvers.result import Result, Status
+from l0dist.store.locations import read_json, write_json
+from l0dist.store.results import open_result, write_result
+
+
+@dataclass(frozen=True)
+class Made:
+    converged: bool
+    record: dict[str, Any]
+    #: Whatever else is needed to make the object again.
+    details: dict[str, Any]
+    #: None for a sweep, which has written its own store.
+    array: Any = None
+    axes: tuple[str, ...] = ()
+    history: History = field(default_factory=list)
+
+
+def of_reconstruction(done: Any) -> Made:
+    details = {"kind": "reconstruct", "plan": asdict(done.plan), "statuses": done.statuses}
+    details |= {"history": done.history, "scan_axes": done.scan_axes}
+    return Made(done.converged, done.record, details, done.array, done.axes, done.history)
+
+
+def of_solve(done: Result, provenance: dict[str, Any]) -> Made:
+    facts = {item.name: getattr(done, item.name) for item in fields(done) if item.name != "x"}
+    brief = ("status", "iterations", "residual_norm", "operator_calls")
+    record = provenance | {name: facts[name] for name in brief} | {"converged": done.converged}
+    details = {"kind": "solve", "facts": facts}
+    return Made(done.converged, record, details, done.x, axes_of(done.x), done.history)
+
+
+def axes_of(x: np.ndarray) -> tuple[str, ...]:
+    """Names for the axes of a solution, which has none of its own."""
+    return (*(f"axis{n}" for n in range(x.ndim - 3)), "z", "y", "x")[-x.ndim :]
+
+
+def of_sweep(done: Any, subject: Any, provenance: dict[str, Any]) -> Made:
+    record = provenance | done.summary()
+    if isinstance(subject, Scan):
+        record |= {"scan_axes": subject.axes, "voxel_size": subject.voxel_size}
+    details = {"kind": "sweep", "keys": done.keys, "parameters": done.parameters}
+    try:
+        return Made(done.best.converged, record, details)
+    except RunError as error:  # Every point failed.
+        raise HopelessError(str(error)) from error
+
+
+def store(folder: AttemptFolder, made: Made, record: dict[str, Any]) -> None:
+    if made.array is not None:
+        write_result(folder.result, made.array, made.axes, plain(record), overwrite=True)
+    write_json(folder.details, {"version": VERSION, **_encoded(made.details)})
+
+
+def restore(folder: Path, owner: Any) -> Any:
+    """A Reconstruction, Result or Sweep from a copy of an attempt's result, which `owner` keeps."""
+    details = _decoded(read_json(folder / "details.json"))
+    if details["version"] > VERSION:
+        raise InputError("the result comes from a newer l0dist than this one: upgrade l0dist")
+    if details["kind"] == "sweep":
+        from l0dist.cluster.sweeps.outcome import Sweep
+        from l0dist.store.sweeps import SweepStore
+
+        store = SweepStore(folder / "result.zarr")
+        return Sweep(store, details["keys"], details["parameters"], owner)
+    stored = open_result(folder / "result.zarr")
+    if details["kind"] == "solve":
+        facts = details["facts"]
+        return Result(x=np.asarray(stored.image), **facts | {"status": Status(facts["status"])})
+
+    from l0dist.cluster.planner import Plan
+    from l0dist.cluster.reconstruction import Reconstruction
+    from l0dist.mri.geometry import Geometry
+
+    weakref.finalize(stored.image, owner.cleanup)
+    geometry = Geometry(**_with_tuples(details["plan"]["geometry"]))
+    return Reconstruction(
+        array=stored.image,
+        axes=stored.axes,
+        statuses=list(map(Status, details["statuses"])),
+        history=details["history"],
+        record=stored.record,
+        plan=Plan(**_with_tuples(details["plan"]) | {"geometry": geometry}),
+        scan_axes=tuple(details["scan_axes"]),
+        voxel_size=stored.record["voxel_size"],
+    )
+
+
+def _with_tuples(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(x) if isinstance(x, list) else x for name, x in values.items()}
+
+
+def plain(value: Any) -> Any:
+    """The value in strict JSON, which has null for NaN and Inf."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _encoded(value: Any) -> Any:
+    """The value for Python's JSON, in a form from which arrays can be made again."""
+    if isinstance(value, np.ndarray | complex):
+        array = np.asarray(value)
+        parts = [array.real.tolist(), array.imag.tolist() if array.dtype.kind == "c" else None]
+        return {"ndarray": parts, "dtype": array.dtype.name}
+    if isinstance(value, Mapping):
+        return {name: _encoded(item) for name, item in value.items()}
+    return list(map(_encoded, value)) if isinstance(value, list | tuple) else value
+
+
+def _decoded(value: Any) -> Any:
+    match value:
+        case {"ndarray": [real, imaginary], "dtype": dtype}:
+            array = np.array(real, dtype)
+            return array[()] if imaginary is None else array + 1j * np.array(imaginary, dtype)
+        case dict():
+            return {name: _decoded(item) for name, item in value.items()}
+    return list(map(_decoded, value)) if isinstance(value, list) else value

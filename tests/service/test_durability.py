@@ -1,0 +1,90 @@
+import signal
+from contextlib import suppress
+
+import psutil
+
+import l0dist
+from benchmarks.service_faults import KINDS, run_trial
+from benchmarks.service_rig import Server, is_alive, until
+from tests.helpers import relative_error
+from tests.service.cases import ENDLESS, many_slices, progress_of, small_scan
+
+
+def checkpointed_iteration(server, job):
+    markers = (server.workspace / "jobs" / job.id).glob(
+        "attempt-*/work/**/checkpoints-*/*/zarr.json"
+    )
+    with suppress(OSError):  # Old checkpoints are removed as we look.
+        return max((int(path.parent.name.split("-")[0]) for path in markers), default=0)
+
+
+def test_a_job_that_kills_its_worker_fails_alone(service, server, http):
+    killer = service.submit(small_scan(), retries=2, **ENDLESS)
+    neighbours = [service.submit(small_scan(seed), max_iterations=200) for seed in range(4)]
+
+    def keep_killing():
+        with suppress(psutil.NoSuchProcess):
+            if worker := server.runner_of(killer.id):
+                worker.kill()
+        return killer.status().finished
+
+    until(keep_killing, "the job to be given up")
+    ended = killer.status()
+    assert (ended.state, ended.failures) == ("failed", 3)
+    assert "worker died" in ended.error
+    assert [(job.wait().state, job.status().failures) for job in neighbours] == [
+        ("succeeded", 0)
+    ] * 4
+
+
+def test_a_task_that_ignores_a_cancel_loses_its_worker(service, server, http):
+    # One iteration of this is far longer than the grace that a cancelled task gets.
+    operator = l0dist.operators.PartialDCT(2**20, range(0, 2**20, 2))
+    operator = operator @ l0dist.operators.Wavelet(2**20, "haar")
+    for _ in range(150):
+        operator = operator @ l0dist.operators.Wavelet(2**20, "db20")
+    job = service.submit((operator, [1.0] * 2**19), "fista", weight=1e-3)
+    worker = until(lambda: server.runner_of(job.id), "the job to start")
+    until(lambda: worker.memory_info().rss > 0 and job.status().seconds > 2, "it to get going")
+    job.cancel()
+    until(lambda: not is_alive(worker), "the worker to be ended", 60)
+    assert service.submit(small_scan()).result().converged
+
+
+def test_jobs_resume_after_sigkill_and_after_sigterm(tmp_path):
+    with Server(tmp_path / "workspace", "--workers", 2, "--drain-seconds", 0.2) as server:
+        service, connection, scan = server.connect(), server.connection, many_slices(60)
+        long = service.submit(small_scan(), **ENDLESS)
+        saved = until(lambda: checkpointed_iteration(server, long), "a checkpoint")
+        spread = service.submit(scan, max_iterations=700)
+        until(lambda: (spread.status().progress or {}).get("stage") == "blocks", "its blocks")
+        progress_of(spread, at_least=2)
+
+        family = server.family()
+        server.kill()
+        until(lambda: not any(map(is_alive, family)), "the workers to end with the service", 30)
+        for report in server.workspace.glob("jobs/*/attempt-*/progress.json"):
+            report.unlink()
+        server.start()
+        assert server.connection == connection
+        assert progress_of(long) > saved, "its first report is from after the checkpoint"
+
+        family = server.family()
+        server.process.send_signal(signal.SIGTERM)
+        assert server.process.wait(60) == 0
+        assert not any(map(is_alive, family))
+        assert not (server.workspace / "connection.json").exists()
+        server.start()
+        assert long.cancel().failures == 0
+        result = spread.result()
+        assert result.record["resumed_blocks"] >= 2
+        direct = l0dist.reconstruct(many_slices(3), max_iterations=700).image
+        assert relative_error(result.image[-3:], direct) < 1e-2
+        assert "Traceback" not in server.log.read_text()
+
+
+def test_no_job_is_lost_duplicated_or_wrong_under_kills_of_every_kind(tmp_path):
+    totals = run_trial(tmp_path, range(12), list(KINDS), seed=1)
+    assert [totals[kind] for kind in KINDS] == [1, 1, 1, 1]
+    assert totals["jobs"] == 12
+    assert [totals[name] for name in ("lost", "duplicated", "wrong", "orphans")] == [0, 0, 0, 0]
