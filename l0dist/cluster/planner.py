@@ -52,6 +52,11 @@ class Resources:
         threads = max((worker["nthreads"] for worker in found), default=1)
         return cls(max(1, len(found)), min(limits, default=None), threads, own_cluster=True)
 
+    @property
+    def idle_bytes(self) -> int:
+        # Others' workers share no pages with a launcher, and a nanny ends them short of the limit.
+        return IDLE_BYTES + (60_000_000 if self.own_cluster else 0)
+
     def limit_for(self, workers: int) -> float:
         if self.own_cluster:
             return self.memory_limit or math.inf
@@ -190,7 +195,7 @@ def _blocks(
         shape, chunks = packed_shapes(geometry, sampling)
         stored["kspace"], held = 8 * math.prod(shape), 8 * math.prod(chunks[:3]) * shape[3]
     moving = max(min(size, portion_bytes(size)) for size in stored.values())
-    needed = IDLE_BYTES + resources.threads * max(solving + held, 4 * moving)
+    needed = resources.idle_bytes + resources.threads * max(solving + held, 4 * moving)
 
     workers = resources.workers
     if workers is None:
@@ -223,9 +228,9 @@ def _coupled(scan: Scan, settings: Settings, resources: Resources, blocks: Plan 
         quick = not blocks and geometry.count * _effort(scan, geometry, settings) <= SMALL_EFFORT
         workers = 0 if quick else default_workers()
     if workers:
-        needed = IDLE_BYTES + coupled_memory(shape, scan.coils, settings, workers)
+        needed = resources.idle_bytes + coupled_memory(shape, scan.coils, settings, workers)
     else:
-        needed = IDLE_BYTES + block_memory(shape, scan.coils, settings)
+        needed = resources.idle_bytes + block_memory(shape, scan.coils, settings)
     reason = "it was asked for"
     if blocks:
         reason = f"one block would need {format_memory(blocks.worker_bytes)} in one process"
