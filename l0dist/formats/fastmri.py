@@ -80,5 +80,5 @@ def _mask(kspace: Any, dataset: Any, acquired: np.ndarray) -> np.ndarray | None:
     for region in regions(kspace.shape, piece_shape(kspace, whole=coils)):
         mask[region] = (kspace[region] != 0).any(axis=coils, keepdims=True)
     mask &= acquired
-    columns = mask.any(axis=tuple(range(kspace.ndim - 1)), keepdims=True)
+    columns = np.asarray(mask.any(axis=tuple(range(kspace.ndim - 1)), keepdims=True))
     return columns if (mask == columns).all() else mask

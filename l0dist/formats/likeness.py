@@ -38,8 +38,8 @@ def likeness(array: Any, peaks: Sequence[Peak], axis: int, encoded: Sequence[int
         width = min(_REGION, array.shape[index] // _PATCH * _PATCH)
         start = min(max(0, peaks[index].position - width // 2), array.shape[index] - width)
         key[index] = slice(start, start + width)
-    centre = np.moveaxis(np.asarray(array[tuple(key)], complex), [axis, *plane], [0, 1, 2])
-    centre = np.nan_to_num(centre.reshape(centre.shape[:3]), posinf=0, neginf=0)
+    centre = np.moveaxis(np.asarray(array[tuple(key)]), [axis, *plane], [0, 1, 2])
+    centre = np.nan_to_num(centre.reshape(centre.shape[:3]), posinf=0, neginf=0).astype(complex)
     largest = np.abs(centre).max(axis=(1, 2), keepdims=True)
     centre = centre / np.where(largest > 0, largest, 1)
     count, rows, columns = centre.shape

@@ -62,7 +62,7 @@ def with_companions(scan: Scan, mask: Any, maps: Any) -> Scan:
         return scan
     given = [flag for flag, value in (("--mask", mask), ("--maps", maps)) if value is not None]
     unused = tuple(f"{flag} names this file" for flag in given)
-    return replace(scan, notes=[note for note in scan.notes if not note.endswith(unused)])
+    return replace(scan, notes=tuple(note for note in scan.notes if not note.endswith(unused)))
 
 
 def _companion(source: Any, usual: Sequence[str]) -> tuple[Any, Contents]:

@@ -13,7 +13,7 @@ from l0dist.formats.kinds import detect, open_contents
 from l0dist.formats.reading import read_scan, read_trajectory, with_companions
 from l0dist.formats.variables import choose_array
 from l0dist.formats.writing import checked_image, output_format, write_image
-from l0dist.mri.scan import Scan
+from l0dist.mri.scan import Scan, parse_axes
 from l0dist.store.foreign import is_zarr, open_zarr
 from l0dist.store.layout import committed_kind
 from l0dist.store.locations import Location, absolute
@@ -51,7 +51,8 @@ def read(
         elif points is not None or variable not in (None, "kspace"):
             raise InputError("a scan store is complete: leave out --variable and --trajectory")
         else:
-            scan = open_scan(path) if axes is None else replace(open_scan(path), axes=axes)
+            scan = open_scan(path)
+            scan = scan if axes is None else replace(scan, axes=parse_axes(axes, scan.shape))
     return with_companions(scan, mask, maps)
 
 

@@ -143,6 +143,13 @@ def test_bart_headers_after_an_editor(tmp_path, encoding):
     np.testing.assert_array_equal(read_array(path), KSPACE)
 
 
+def test_a_signalling_nan_does_not_upset_inference(tmp_path):
+    kspace = KSPACE.copy()
+    kspace.view(np.uint32)[0, 4, 8] = 0x7F800001
+    np.save(tmp_path / "a.npy", kspace)
+    assert l0dist.read(tmp_path / "a.npy").axes == ("coil", "y", "x")
+
+
 def test_things_that_are_not_scans(tmp_path):
     refused(tmp_path / "absent.npy", "no such file")
     refused(tmp_path, "folder")

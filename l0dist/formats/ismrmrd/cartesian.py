@@ -69,8 +69,8 @@ def _frequencies(heads: np.ndarray, axis: str, encoding: Encoding) -> tuple[np.n
     centre = encoding.centre.get(axis, 0)
     if not 0 < centre < max(count, size):
         # An undersampled scan may lack its last few lines; a header may count only some.
-        stated = max(size, encoding.last_step.get(axis, 0) + 1)
-        centre = (stated if count <= stated < 2 * count else count) // 2
+        lines = max(size, encoding.last_step.get(axis, 0) + 1)
+        centre = (lines if count <= lines < 2 * count else count) // 2
     return steps - centre, steps - centre
 
 

@@ -1,5 +1,7 @@
 """Radial, spiral and other readouts that carry their own trajectory."""
 
+from typing import Any
+
 import numpy as np
 
 from l0dist.errors import InputError
@@ -130,5 +132,6 @@ def _stacked(
     depth = np.zeros(points.shape[:-1], np.float32)
     *image, shot = places.values()
     centre = min(encoding.centre.get("z", size // 2), size)
-    depth[(*image, 0, shot)] = (heads["z"] - centre)[:, np.newaxis]
+    lines: Any = (*image, 0, shot)
+    depth[lines] = (heads["z"] - centre)[:, np.newaxis]
     return np.concatenate([points, depth[..., np.newaxis]], axis=-1), size

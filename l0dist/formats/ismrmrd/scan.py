@@ -43,7 +43,7 @@ def read_ismrmrd(dataset: Any, xml: Any, points: np.ndarray | None) -> Scan:
         covariance *= noise_share
     elif len(noise):
         notes.append("its noise scans are empty, too short or from other coils, and are not used")
-    return replace(scan, reference=reference, noise_covariance=covariance, notes=notes)
+    return replace(scan, reference=reference, noise_covariance=covariance, notes=tuple(notes))
 
 
 def _noise_and_signal(heads: np.ndarray, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
