@@ -1,23 +1,34 @@
 """What is settled once for a whole scan, so that no seams show between its blocks."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from l0dist.errors import InputError
 from l0dist.mri.block import Block
-from l0dist.mri.centre import calibration_region
-from l0dist.mri.noise import estimate_noise, whitening_matrix
+from l0dist.mri.centre import (
+    LARGEST,
+    blurred_images,
+    calibration_region,
+    centre_box,
+    sampled_centre,
+)
+from l0dist.mri.compression import coils_needed, principal_coils
+from l0dist.mri.espirit import coil_norm, folded_share
+from l0dist.mri.noise import noise_in_centre, noise_in_outskirts, whitening_matrix
 from l0dist.mri.settings import Settings
 
 _MOST_BLOCKS = 8
+# Objects that only touch the edge of the field of view stay well below this, and folded ones above.
+_FOLDED_SHARE = 0.002
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    #: The data are divided by this, which brings the image's level near 1.
+    #: The data are divided by this, which brings the peak of a blurred image to 1.
     scale: float
     #: The standard deviation of one complex sample's noise, in the data's units.
     noise: float
@@ -56,28 +67,62 @@ def calibrate(
     blocks: Iterable[Block], settings: Settings, noise_covariance: np.ndarray | None = None
 ) -> Calibration:
     """Settle scale, noise, whitening, phase and the sets of maps, from a sample of blocks."""
-    levels, noises, covariance, whitening = [], [], 0.0, None
+    findings = []
     for block in blocks:
-        if not block.kspace.any():
-            continue
-        coils = len(block.kspace)
-        if whitening is None:
-            whitening = whitening_matrix(noise_covariance, coils)
-        if coils > 1 and block.maps is None and settings.method != "zero-filled":
-            calibration_region(block)
-        samples = whitening @ block.kspace[:, block.mask]
-        gram = samples @ samples.conj().T
-        covariance = covariance + gram
-        levels.append(np.sqrt(np.trace(gram).real / np.prod(block.image_shape)))
-        noises.append(estimate_noise(block, whitening))
-    if whitening is None:
+        if block.kspace.any():
+            whitening = whitening_matrix(noise_covariance, len(block.kspace))
+            findings.append(_examine(block, whitening, settings))
+    if not findings:
         raise InputError("the mask is empty: every sample of k-space is zero")
-    reference = np.linalg.eigh(covariance)[1][:, -1]
-    reference = reference * np.exp(-1j * np.angle(reference[np.abs(reference).argmax()]))
+    peaks, noises, folded, covariances = zip(*findings, strict=True)
+    reference = np.linalg.eigh(sum(covariances))[1][:, -1]
+    # Any fixed rule for the one free phase will do, if rounding cannot change its choice.
+    sizes = np.abs(reference)
+    reference *= np.exp(-1j * np.angle(reference[np.argmax(sizes > 0.77 * sizes.max())]))
     return Calibration(
-        float(max(levels)),
-        float(np.median(noises)),
-        whitening,
-        reference,
-        settings.coil.map_sets or 1,
+        scale=max(peaks),
+        noise=float(np.median(noises)),
+        whitening=whitening,
+        phase_reference=reference,
+        map_sets=settings.coil.map_sets or 1 + int(np.mean(folded) > _FOLDED_SHARE),
     )
+
+
+class _Finding(NamedTuple):
+    peak: float
+    noise: float
+    folded_share: float
+    coil_covariance: np.ndarray
+
+
+def _examine(block: Block, whitening: np.ndarray, settings: Settings) -> _Finding:
+    centre = _centre(block)
+    shrinkage = math.sqrt(centre[0].size / math.prod(block.image_shape))
+    peak = float(coil_norm(blurred_images(centre.astype(complex))).max()) * shrinkage
+    peak = peak or float(np.abs(block.kspace).max())
+    samples = whitening @ centre.reshape(len(centre), -1)
+    noise, folded = noise_in_outskirts(block, whitening), 0.0
+    # Gridding and a separate calibration scan both leave noise of another level.
+    if block.trajectory is None and (own := sampled_centre(block.kspace, block.mask)).any():
+        noise = min(noise, peak * noise_in_centre(_virtual(own, whitening / peak)[0]))
+    if len(centre) > 1 and block.maps is None and settings.method != "zero-filled":
+        region = centre if block.trajectory is not None else calibration_region(block)
+        if settings.coil.map_sets is None:
+            region, power = _virtual(region, whitening / peak)
+            folded = folded_share(region[: coils_needed(power, noise / peak, 1e-3)], noise / peak)
+    return _Finding(peak, noise, folded, samples @ samples.conj().T)
+
+
+def _centre(block: Block) -> np.ndarray:
+    """The middle of k-space, with whatever gaps it has."""
+    if block.trajectory is not None:
+        return calibration_region(block)
+    sizes = tuple(min(size, LARGEST) for size in block.mask.shape)
+    return block.kspace[(slice(None), *centre_box(block.mask.shape, sizes))]
+
+
+def _virtual(region: np.ndarray, whitening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The region in its principal coils, and their powers."""
+    white = np.tensordot(whitening, region, 1)
+    compression, power = principal_coils(white)
+    return np.tensordot(compression, white, 1), power

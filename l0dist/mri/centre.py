@@ -4,6 +4,7 @@ import numpy as np
 
 from l0dist.errors import InputError
 from l0dist.mri.block import Block
+from l0dist.operators.fft import centred_fft
 
 #: A larger region costs time and adds only noise, since coil maps are smooth.
 LARGEST = 24
@@ -36,12 +37,20 @@ def sampled_box(mask: np.ndarray) -> tuple[slice, ...]:
     return tuple(slice(*pair) for pair in bounds)
 
 
+def sampled_centre(kspace: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return kspace[(slice(None), *sampled_box(mask))]
+
+
 def calibration_region(block: Block) -> np.ndarray:
     """(coil, *box): the block's own centre, or its separate calibration data."""
+    if block.trajectory is not None:
+        from l0dist.mri.noncartesian import gridded_centre
+
+        return gridded_centre(block, LARGEST)
     kspace, mask = block.kspace, block.mask
     if block.reference is not None and block.reference.any():
         kspace, mask = block.reference, block.reference.any(axis=0)
-    region = kspace[(slice(None), *sampled_box(mask))]
+    region = sampled_centre(kspace, mask)
     sizes = zip(region.shape[1:], block.image_shape, strict=True)
     if any(size < min(SMALLEST, full) for size, full in sizes):
         raise InputError(
@@ -50,3 +59,11 @@ def calibration_region(block: Block) -> np.ndarray:
             "axis; give maps (--maps), or check that k-space is centred"
         )
     return region
+
+
+def blurred_images(centre: np.ndarray) -> np.ndarray:
+    """The coil images of a (coil, *box) part of k-space, windowed so that they do not ring."""
+    for axis, size in enumerate(centre.shape[1:]):
+        window = np.hanning(size + 2)[1:-1].astype(np.float32)
+        centre = centre * window.reshape(-1, *(1,) * (centre.ndim - axis - 2))
+    return centred_fft(centre, range(1, centre.ndim), inverse=True)

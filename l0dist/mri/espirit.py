@@ -1,60 +1,99 @@
-"""ESPIRiT coil maps (Uecker et al., MRM 71:990, 2014), solved on a coarse grid and interpolated."""
+"""ESPIRiT coil maps (Uecker et al., MRM 71:990, 2014), solved on a coarse grid and interpolated.
+
+ESPIRiT cuts the calibration matrix's singular values into signal and null space. Here each
+direction counts as null to the degree floor / (power + floor), which needs no cut-off and works with
+smaller kernels. The maps are then the lowest eigenvectors of a small matrix at each pixel.
+"""
 
 import math
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-P = dict(kernel=6, cut=1e-3, noisecut=1.0, coarse=32, crop=0.8, soft=0.05)
+from l0dist.mri.centre import blurred_images
+
+# Nodes across the field of view. Maps are smooth: 64 gains under 0.05 dB.
+_COARSE = 32
+# Directions weaker than this share of the total power count as null even without noise.
+_FLOOR = 3e-7
+# A pixel whose second eigenvalue is below the first figure holds two objects, folded onto each
+# other. The second set of maps fades out between the other two, to leave a margin.
+_FOLDED, _FADE_FROM, _FADE_TO = 0.003, 0.02, 0.05
 
 
-def pixel_operator(region: np.ndarray, noise: float) -> np.ndarray:
-    """(coil, coil, *lags): the Fourier series of the matrix whose top eigenvectors are the maps."""
+def patch_matrix(region: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
+    """A row for each window of a (coil, *box) region, and the windows' shape."""
     coils, dimensions = len(region), region.ndim - 1
-    widest = P["kernel"] if dimensions < 3 else 4
-    kernel = tuple(min(widest, max(1, (size + 1) // 2 - (size > 6))) for size in region.shape[1:])
+    # Fewer coils need a wider kernel to leave a null space.
+    widest = {1: 10, 2: 6, 3: 6, 4: 5, 5: 5}.get(coils, 4)
+    if dimensions == 3:
+        widest = min(widest - 1, 6)
+    kernel = tuple(max(1, min(widest, size // 2)) for size in region.shape[1:])
     windows = sliding_window_view(region, kernel, tuple(range(1, region.ndim)))
-    patches = np.moveaxis(windows, 0, dimensions).reshape(-1, coils * math.prod(kernel))
-    power, basis = np.linalg.eigh(patches.T @ patches.conj())
-    noise_edge = noise**2 * sum(map(math.sqrt, patches.shape)) ** 2
-    signal = basis[:, power > max(P["cut"] * power[-1], P["noisecut"] * noise_edge)]
-    projector = (signal @ signal.conj().T).reshape(coils, *kernel, coils, *kernel)
-    series = np.zeros((coils, *(2 * size - 1 for size in kernel), coils), np.complex64)
+    return np.moveaxis(windows, 0, dimensions).reshape(-1, coils * math.prod(kernel)), kernel
+
+
+def pixel_series(region: np.ndarray, noise: float) -> np.ndarray:
+    """(*lags, coil, coil): the Fourier series of each pixel's matrix."""
+    coils = len(region)
+    patches, kernel = patch_matrix(region.astype(np.complex128))
+    gram = patches.T @ patches.conj()
+    floor = _FLOOR * np.trace(gram).real + len(patches) * noise**2 + 1e-300
+    null = np.linalg.inv(gram / floor + np.eye(len(gram))).reshape(coils, *kernel, coils, *kernel)
+    series = np.zeros((coils, *(2 * size - 1 for size in kernel), coils), complex)
     for offset in np.ndindex(kernel):
         lags = (slice(n - 1 - at, 2 * n - 1 - at) for n, at in zip(kernel, offset, strict=True))
-        series[(slice(None), *lags)] += projector[(..., *offset)]
-    return np.moveaxis(series, -1, 1) / math.prod(kernel)
-
-
-def evaluate(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
-    """(*positions, coil, coil); positions are fractions of the field of view from its centre."""
-    values = np.moveaxis(series, (0, 1), (-2, -1))
-    for axis, where in enumerate(positions):
-        lags = np.arange(values.shape[axis]) - values.shape[axis] // 2
-        waves = np.exp(2j * np.pi * np.outer(where, lags)).astype(np.complex64)
-        values = np.moveaxis(np.tensordot(waves, values, (1, axis)), 0, axis)
-    return np.ascontiguousarray(values)
+        series[(slice(None), *lags)] += null[(..., *offset)]
+    return (np.moveaxis(series, 0, -2) / math.prod(kernel)).astype(np.complex64)
 
 
 def positions_of(size: int) -> np.ndarray:
+    """Fractions of the field of view, from its centre."""
     return (np.arange(size) - size // 2) / size
 
 
-def espirit(series: np.ndarray, positions: list[np.ndarray], sets: int) -> np.ndarray:
-    """Maps (set, coil, *positions) of unit norm, fading to zero where there is no object."""
-    if sets > 1:
-        values, vectors = np.linalg.eigh(evaluate(series, positions))
-        maps = vectors[..., : -sets - 1 : -1] * _support(values[..., None, : -sets - 1 : -1])
-        return np.ascontiguousarray(np.moveaxis(maps, (-1, -2), (0, 1)))
+def pixel_matrices(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
+    """(*positions, coil, coil), with eigenvalues from 0 (the object is seen so) to 1 (it is not)."""
+    values = series
+    for axis, where in enumerate(positions):
+        lags = np.arange(values.shape[axis]) - values.shape[axis] // 2
+        values = _along(np.exp(2j * np.pi * np.outer(where, lags)), values, axis)
+    return values
+
+
+def one_set(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
+    """Maps (1, coil, *positions) of unit norm and arbitrary phase."""
     coarse = [_coarse(fine) for fine in positions]
-    value, vector = _top_eigenpair(evaluate(series, coarse))
-    vector = np.moveaxis(vector, -1, 0)
+    vector = np.moveaxis(_lowest_eigenvector(pixel_matrices(series, coarse)), -1, 0)
     for axis in reversed(range(len(positions))):
         weights = _cubic_weights(coarse[axis], positions[axis])
-        value = _along(weights, value, axis)
         vector = _along(weights, _smooth_phase(vector, axis + 1), axis + 1)
-    vector *= _support(value) / np.maximum(coil_norm(vector), 1e-12)
+    vector *= 1 / np.maximum(coil_norm(vector), 1e-12)
     return vector[None]
+
+
+def two_sets(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
+    """Maps (2, coil, *positions); the second fades to zero where nothing folds over.
+
+    The pair can swap from one pixel to the next, so these cannot be interpolated.
+    """
+    maps = np.empty((2, series.shape[-1], *map(len, positions)), np.complex64)
+    for row, where in enumerate(positions[0]):
+        values, vectors = np.linalg.eigh(pixel_matrices(series, [where[None], *positions[1:]])[0])
+        vectors[..., 1] *= np.interp(values[..., 1:2], (_FADE_FROM, _FADE_TO), (1, 0))
+        maps[:, :, row] = np.moveaxis(vectors[..., :2], (-1, -2), (0, 1))
+    return maps
+
+
+def folded_share(region: np.ndarray, noise: float) -> float:
+    """The share of a region's energy that only a second set of maps can explain."""
+    if len(region) < 2:
+        return 0.0
+    positions = [positions_of(size) for size in region.shape[1:]]
+    values, vectors = np.linalg.eigh(pixel_matrices(pixel_series(region, noise), positions))
+    images = np.moveaxis(blurred_images(region), 0, -1)
+    second = np.vecdot(vectors[..., 1], images)[values[..., 1] < _FOLDED]
+    return float(np.linalg.norm(second) / max(float(np.linalg.norm(images)), 1e-30)) ** 2
 
 
 def coil_norm(images: np.ndarray) -> np.ndarray:
@@ -62,40 +101,37 @@ def coil_norm(images: np.ndarray) -> np.ndarray:
     return np.sqrt(sum(image.real**2 + image.imag**2 for image in images))
 
 
-def _support(eigenvalue: np.ndarray) -> np.ndarray:
-    return np.clip((eigenvalue - P["crop"]) / P["soft"] + 0.5, 0, 1).astype(np.float32)
-
-
-def _top_eigenpair(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By repeated squaring, which for many small matrices is far quicker than LAPACK."""
-    power = matrices
-    for _ in range(6):
-        trace = np.einsum("...ii->...", power).real[..., None, None]
-        power = power * (1 / np.maximum(trace, 1e-12))
+def _lowest_eigenvector(matrices: np.ndarray) -> np.ndarray:
+    """By squaring the inverse, which for many small matrices is far quicker than `eigh`."""
+    power = np.linalg.inv(matrices + np.float32(1e-5) * np.eye(matrices.shape[-1], dtype="f4"))
+    for _ in range(4):
+        power *= 1 / np.einsum("...ii->...", power).real[..., None, None]
         power = power @ power
     best = np.einsum("...ii->...i", power).real.argmax(axis=-1)
     vector = np.take_along_axis(power, best[..., None, None], axis=-1)[..., 0]
-    vector /= np.maximum(np.linalg.norm(vector, axis=-1, keepdims=True), 1e-12)
-    return np.vecdot(vector, (matrices @ vector[..., None])[..., 0]).real, vector
+    return vector / np.linalg.norm(vector, axis=-1, keepdims=True)
 
 
 def _coarse(fine: np.ndarray) -> np.ndarray:
     """Nodes of one lattice for the whole field of view, with a margin for the cubic."""
-    n = P["coarse"]
-    return np.arange(math.floor(fine[0] * n) - 1, math.floor(fine[-1] * n) + 3) / n
+    first, last = (math.floor(end * _COARSE) for end in (fine[0], fine[-1]))
+    return np.arange(first - 1, last + 3) / _COARSE
 
 
 def _cubic_weights(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
     """Keys' cubic convolution."""
-    d = np.abs(fine[:, None] - coarse) * P["coarse"]
+    d = np.abs(fine[:, None] - coarse) * _COARSE
     near, far = (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2
-    return np.where(d <= 1, near, np.where(d < 2, far, 0)).astype(np.float32)
+    return np.where(d <= 1, near, np.where(d < 2, far, 0))
 
 
-def _along(weights: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
+def _along(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
     stacked = np.ascontiguousarray(array).reshape(*array.shape[: axis + 1], -1)
-    result = (weights @ stacked.view(np.float32)).view(array.dtype)
-    return result.reshape(*array.shape[:axis], len(weights), *array.shape[axis + 1 :])
+    if axis == array.ndim - 1:
+        result = stacked[..., 0] @ matrix.T.astype(np.complex64)
+    else:
+        result = matrix.astype(np.complex64) @ stacked
+    return result.reshape(*array.shape[:axis], len(matrix), *array.shape[axis + 1 :])
 
 
 def _smooth_phase(vectors: np.ndarray, axis: int) -> np.ndarray:

@@ -7,10 +7,14 @@ import numpy as np
 from l0dist.mri.block import Block
 from l0dist.mri.calibration import Calibration
 from l0dist.mri.centre import calibration_region
-from l0dist.mri.espirit import coil_norm, espirit, pixel_operator, positions_of
+from l0dist.mri.compression import coils_needed, principal_coils
+from l0dist.mri.espirit import coil_norm, one_set, pixel_series, positions_of, two_sets
 from l0dist.mri.settings import Settings
 from l0dist.operators.base import Operator
 from l0dist.operators.coils import Sense
+
+# The share of the signal's energy that compression may lose. Each coil costs two FFTs an iteration.
+_LOSS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +30,17 @@ class Model:
     noise: float
     #: The data were divided by this.
     scale: float
+    #: Off the grid: (sample, dimension), and the weights by which `data` have been multiplied.
+    trajectory: np.ndarray | None = None
+    weights: np.ndarray | None = None
 
     @property
     def operator(self) -> Operator:
-        return Sense(self.maps, self.mask)
+        if self.trajectory is None:
+            return Sense(self.maps, self.mask)
+        from l0dist.operators.nufft import NonCartesianSense
+
+        return NonCartesianSense(self.maps, self.trajectory, self.weights * self.mask)
 
     def restricted(self, mask: np.ndarray) -> "Model":
         """The same model with only those samples that this mask keeps."""
@@ -54,10 +65,11 @@ class CoilModel:
         """(set, virtual coil, *grid), for some rows of the first axis of the grid."""
         positions = [positions_of(size) for size in shape]
         positions[0] = positions[0][rows]
-        maps = espirit(self.series, positions, self.sets)
+        maps = (one_set if self.sets == 1 else two_sets)(self.series, positions)
         for one in maps:
             seen = np.tensordot(self.phase_reference.conj(), one, 1)
-            one *= np.exp(-1j * np.angle(seen))
+            seen += 1e-12
+            one *= seen.conj() / np.abs(seen)
         return maps
 
     def to_data_units(self, maps: np.ndarray) -> np.ndarray:
@@ -70,30 +82,45 @@ class CoilModel:
 
 def coil_model(region: np.ndarray, calibration: Calibration, settings: Settings) -> CoilModel:
     """From a fully sampled centre, (coil, *box), in the data's units."""
-    whitening = calibration.whitening / calibration.scale
-    samples = whitening @ region.reshape(len(region), -1)
-    power, basis = np.linalg.eigh(samples @ samples.conj().T)
-    power, basis = power[::-1], basis[:, ::-1]
-    needed = 1 + int(np.searchsorted(np.cumsum(power), 0.999 * power.sum()))
-    compression = basis[:, : settings.coil.coils or needed].conj().T
-    compressed = (compression @ samples).reshape(-1, *region.shape[1:]).astype(np.complex64)
+    whitening, noise = (
+        each / calibration.scale for each in (calibration.whitening, calibration.noise)
+    )
+    region = np.tensordot(whitening, region, 1)
+    compression, power = principal_coils(region)
+    compression = compression[: settings.coil.coils or coils_needed(power, noise, _LOSS)]
     return CoilModel(
         (compression @ whitening).astype(np.complex64),
-        pixel_operator(compressed, calibration.noise / calibration.scale),
+        pixel_series(np.tensordot(compression, region, 1), noise),
         (compression @ calibration.phase_reference).astype(np.complex64),
         min(calibration.map_sets, len(compression)),
     )
 
 
+def unit_maps(maps: np.ndarray) -> np.ndarray:
+    """A user's maps (set, coil, *grid), with a root sum of squares of 1 wherever it is not 0."""
+    norm = np.max([np.hypot.reduce(np.abs(one)) for one in maps], axis=0)
+    return np.divide(maps, norm, out=np.zeros_like(maps), where=norm > 0)
+
+
 def prepare(block: Block, calibration: Calibration, settings: Settings) -> Model:
-    scale, noise = calibration.scale, calibration.noise / calibration.scale
-    if len(block.kspace) == 1 or block.maps is not None or settings.method == "zero-filled":
-        maps = block.maps
-        if maps is None:
-            maps = np.ones((1, len(block.kspace), *block.image_shape), np.complex64)
-        units = np.full((len(maps), *block.image_shape), scale, np.float32)
-        return Model(block.kspace / np.float32(scale), block.mask, maps, units, noise, scale)
-    coils = coil_model(calibration_region(block), calibration, settings)
-    maps = coils.maps(block.image_shape)
-    data = coils.compress(block.kspace)
-    return Model(data, block.mask, maps, coils.to_data_units(maps), noise, scale)
+    scale, shape = calibration.scale, block.image_shape
+    if len(block.kspace) > 1 and block.maps is None:
+        coils = coil_model(calibration_region(block), calibration, settings)
+        data, maps = coils.compress(block.kspace), coils.maps(shape)
+        units = coils.to_data_units(maps)
+    else:
+        maps = (
+            np.ones((1, 1, *shape), np.complex64) if block.maps is None else unit_maps(block.maps)
+        )
+        data = block.kspace / np.float32(scale)
+        units = np.full((len(maps), *shape), scale, np.float32)
+    model = Model(data, block.mask, maps, units, calibration.noise / scale, scale)
+    if block.trajectory is None:
+        return model
+    from l0dist.mri.noncartesian import sample_weights
+
+    weights = sample_weights(block)
+    noise = model.noise * float(np.sqrt(np.mean(weights[block.mask] ** 2)))
+    return replace(
+        model, data=data * weights, noise=noise, trajectory=block.trajectory, weights=weights
+    )

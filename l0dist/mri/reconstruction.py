@@ -25,12 +25,22 @@ def reconstruct_block(
     if not block.kspace.any():
         return BlockImage(np.zeros(block.image_shape, np.complex64), Status.CONVERGED, 0, [])
     if settings.method == "zero-filled":
-        scale = np.float32(calibration.scale)
-        images = centred_fft(block.kspace / scale, range(1, block.kspace.ndim), inverse=True)
-        return BlockImage((coil_norm(images) * scale).astype(np.complex64), Status.CONVERGED, 0, [])
+        return BlockImage(_zero_filled(block, calibration.scale), Status.CONVERGED, 0, [])
     model = prepare(block, calibration, settings)
     result = solve_model(model, settings, hooks)
     return BlockImage(to_image(model, result.x), result.status, result.iterations, result.history)
+
+
+def _zero_filled(block: Block, scale: float) -> np.ndarray:
+    # Scaled, since squares of the data's own values could overflow.
+    kspace = block.kspace / np.float32(scale)
+    if block.trajectory is None:
+        images = centred_fft(kspace, range(1, kspace.ndim), inverse=True)
+    else:
+        from l0dist.mri.noncartesian import gridded_images
+
+        images = gridded_images(replace(block, kspace=kspace))
+    return (coil_norm(images) * np.float32(scale)).astype(np.complex64)
 
 
 def solve_model(model: Model, settings: Settings, hooks: Hooks = NO_HOOKS) -> Result:
@@ -42,8 +52,7 @@ def solve_for_image(
     operator: Operator, data: Vector, noise: float, settings: Settings, hooks: Hooks = NO_HOOKS
 ) -> Result:
     """The same for a model's parts, which may live on a cluster."""
-    samples = operator.measurement_count
-    options = settings.completed(noise * math.sqrt(samples), samples // data.shape[0], peak=3.0)
+    options = settings.completed(noise, operator.measurement_count, operator.shape[1])
     method = make_method(settings.method, options)
     if settings.basis is None:
         return run(method, Problem(operator, data), hooks)

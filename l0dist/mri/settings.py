@@ -17,6 +17,8 @@ _MOST_SINGLE_STEPS = 2000
 _FIXED_SPARSITY = ("iht", "htp", "cosamp", "alternating-projections", "douglas-rachford", "raar")
 # Of an image's wavelet coefficients, about this share of the samples' number matters.
 _SPARSE_SHARE = 0.3
+# Even without noise, coil maps explain the data only to about this share of the image's peak.
+_MODEL_ERROR = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +76,7 @@ class Settings:
             build(WaveletOptions, among(basis), method) if over_wavelets else None,
             among(own),
         )
-        make_method(method, settings.completed(noise_norm=1.0, samples=100, peak=1.0))
+        make_method(method, settings.completed(noise=0.01, samples=100, pixels=100))
         if settings.basis:
             from l0dist.operators.wavelet import Wavelet
 
@@ -86,14 +88,18 @@ class Settings:
         """Equal for settings that can share a calibration and its coil maps."""
         return self.method == "zero-filled", *astuple(self.coil)
 
-    def completed(self, noise_norm: float, samples: int, peak: float) -> dict[str, Any]:
-        """The method's options, with those that the user left out taken from the scan."""
+    def completed(self, noise: float, samples: int, pixels: int) -> dict[str, Any]:
+        """The method's options, with those that the user left out taken from the scan.
+
+        `noise` is that of one sample, with the data scaled so that the image's peak is near 1.
+        """
         own = option_types(method_class(self.method))
-        inferred: dict[str, Any] = {"noise_norm": noise_norm}
+        level = math.hypot(noise, _MODEL_ERROR)
+        inferred: dict[str, Any] = {"noise_norm": level * math.sqrt(samples)}
         if self.method in _FIXED_SPARSITY:
-            inferred = {"sparsity": max(1, int(_SPARSE_SHARE * samples))}
+            inferred = {"sparsity": max(1, int(_SPARSE_SHARE * min(samples, pixels)))}
         elif self.method == "fista":
-            inferred = {"weight": 0.003 * peak}
+            inferred = {"weight": 0.3 * level}
         chosen = {name: value for name, value in self.method_options.items() if value is not None}
         return {name: value for name, value in inferred.items() if name in own} | chosen
 

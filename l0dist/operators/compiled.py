@@ -19,3 +19,10 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder is writable, so compile in every process.
         return numba.njit(**options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A piece of a kernel, compiled into its caller so that constant arguments stay constant."""
+    return numba.njit(forceinline=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)(
+        function
+    )

@@ -1,0 +1,86 @@
+"""Fourier samples off the grid, through FINUFFT."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from l0dist.errors import import_extra
+from l0dist.operators.base import Operator, Shape
+from l0dist.operators.coils import Coils
+
+# Far below any scan's noise, and it lets FINUFFT use its smaller oversampled grid.
+_ACCURACY = 1e-4
+
+
+class NonUniformFourier(Operator):
+    """Images (count, *grid) -> weighted samples (count, sample), in single precision.
+
+    The trajectory is (sample, dimension), in cycles per field of view. At whole numbers it gives
+    the values of the centred, unitary transform.
+    """
+
+    is_complex = True
+
+    def __init__(
+        self, trajectory: np.ndarray, grid: Shape, count: int = 1, weights: Any = 1.0
+    ) -> None:
+        self.trajectory = trajectory
+        self.input_shape, self.output_shape = (count, *grid), (count, len(trajectory))
+        self._factors = weights / math.sqrt(math.prod(grid))
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        samples = self._forward_plan.execute(np.ascontiguousarray(x, np.complex64))
+        return samples.reshape(self.output_shape) * self._factors
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        images = self._adjoint_plan.execute(np.ascontiguousarray(y * self._factors, np.complex64))
+        return images.reshape(self.input_shape)
+
+    @cached_property
+    def _forward_plan(self) -> Any:
+        return self._plan(kind=2, sign=-1)
+
+    @cached_property
+    def _adjoint_plan(self) -> Any:
+        return self._plan(kind=1, sign=1)
+
+    def _plan(self, kind: int, sign: int) -> Any:
+        finufft = import_extra("finufft", "nufft", "a radial or spiral scan")
+        count, *grid = self.input_shape
+        plan = finufft.Plan(
+            kind, tuple(grid), count, _ACCURACY, sign, "complex64", nthreads=1, upsampfac=1.25
+        )
+        angles = 2 * np.pi * self.trajectory / grid
+        plan.setpts(*np.ascontiguousarray(angles.T, np.float32))
+        return plan
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.endswith("_plan")}
+
+
+class NonCartesianSense(Operator):
+    """Images (set, *grid) -> weighted samples (coil, sample)."""
+
+    is_complex = True
+
+    def __init__(self, maps: np.ndarray, trajectory: np.ndarray, weights: np.ndarray) -> None:
+        self.coils, self.weights = Coils(maps), weights
+        count, *grid = self.coils.output_shape
+        self.fourier = NonUniformFourier(trajectory, tuple(grid), count, weights)
+        self.input_shape, self.output_shape = self.coils.input_shape, self.fourier.output_shape
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return self.fourier.forward(self.coils.forward(x))
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        return self.coils.adjoint(self.fourier.adjoint(y))
+
+    def column_norms(self) -> np.ndarray:
+        pixels = math.prod(self.input_shape[1:])
+        return self.coils.column_norms() * (float(np.linalg.norm(self.weights)) / math.sqrt(pixels))
+
+    @property
+    def measurement_count(self) -> int:
+        return self.output_shape[0] * int(np.count_nonzero(self.weights))
