@@ -12,7 +12,7 @@ from l0dist.formats import cfl
 from l0dist.formats.axes import MOST_COILS, fill_names
 from l0dist.formats.contents import describe
 from l0dist.formats.lazy import long_axes, rearranged, with_rank
-from l0dist.mri.scan import SPATIAL_AXES
+from l0dist.mri.scan import SPATIAL_AXES, TRAJECTORY_AXES
 
 
 def coordinates(array: Any, column_major: bool) -> np.ndarray:
@@ -110,13 +110,20 @@ def in_cycles(
 def _supported_size(points: np.ndarray, axes: Sequence[str]) -> int:
     """The grid for points within ±0.5. Too large a one only adds background; too small folds."""
     dimensions = points.shape[-1]
-    sizes = dict(zip(axes, points.shape, strict=False)) if points.ndim > len(axes) else {}
-    count = sizes.get("sample", points.size // dimensions) * sizes.get("shot", 1)
-    size = (count / (math.pi / 4 if dimensions == 2 else math.pi / 6)) ** (1 / dimensions)
-    if sizes.get("sample", 1) > 1:
+    volume = math.pi / 4 if dimensions == 2 else math.pi / 6
+    one_image = points[tuple(slice(None) if axis in TRAJECTORY_AXES else 0 for axis in axes)]
+    along = [axis for axis in axes if axis in TRAJECTORY_AXES]
+    moves = np.moveaxis(one_image, along.index("sample") if "sample" in along else 0, 0)
+    moves = np.diff(moves, axis=0)
+    steps = np.linalg.norm(moves, axis=-1)
+    size = (one_image.size / dimensions / volume) ** (1 / dimensions)
+    step = float(np.quantile(steps, 0.9)) if len(steps) > 1 else 0.0
+    if step * 32 * size > 1 and step < 0.1:  # Otherwise the points are not in readouts' order.
         # However few the shots, each readout is sampled finely enough for the field of view.
-        steps = np.linalg.norm(np.diff(points, axis=list(axes).index("sample")), axis=-1)
-        step = float(np.quantile(steps, 0.9))
-        if step > 0:
-            size = min(max(size, 1 / step), 2 / step, 8 * size)
+        size = 1 / step
+        bends = np.linalg.norm(np.diff(moves, axis=0), axis=-1)
+        if np.median(bends) > 1e-3 * step:
+            # A spiral's turns may lie closer than its samples: the more path, the closer.
+            path = float(np.minimum(steps, step).sum())
+            size = np.clip((path / volume) ** (1 / (dimensions - 1)), size, 3 * size)
     return max(2, 2 * round(size / 2))

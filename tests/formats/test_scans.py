@@ -265,6 +265,16 @@ def test_the_grid_of_a_normalised_trajectory_comes_from_its_sampling(tmp_path, u
     assert_allclose(scan.density[0], np.abs(points), atol=1e-6)
 
 
+def test_the_grid_of_a_spiral_comes_from_the_spacing_of_its_turns(tmp_path):
+    # Eight arms of five turns each make 40 rings, so 80 points span the diameter.
+    progress = np.sqrt(np.linspace(0, 1, 400))[:, None]
+    points = 0.5 * progress * np.exp(2j * np.pi * (5 * progress + np.arange(8) / 8))
+    scipy.io.savemat(
+        tmp_path / "a.mat", {"data": np.exp(-900 * abs(points) ** 2) + 0j, "k": points}
+    )
+    assert l0dist.read(tmp_path / "a.mat").matrix == {"x": 80, "y": 80}
+
+
 @pytest.mark.parametrize("coils", [4, None])
 @pytest.mark.parametrize("sampling", ["full", "mask", "zeros"])
 def test_fastmri(tmp_path, either_way, coils, sampling):
