@@ -28,8 +28,16 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one case and three weights")
     quick = parser.parse_args().quick
     weights = np.geomspace(0.0005, 0.128, 3 if quick else 13)
-    rows = [compare(case, weights) for case in itertools.islice(standard_cases(), 1 if quick else None)]
-    header = ["case", "reference's weight", "held-out weight", "worst loss on the grid (dB)", "loss (dB)"]
+    rows = [
+        compare(case, weights) for case in itertools.islice(standard_cases(), 1 if quick else None)
+    ]
+    header = [
+        "case",
+        "reference's weight",
+        "held-out weight",
+        "worst loss on the grid (dB)",
+        "loss (dB)",
+    ]
     print_table(header, rows)
     loss = float(np.mean([row[-1] for row in rows]))
     print(f"mean loss {loss:.2f} dB; target at most {TARGET_DB} dB: {verdict(loss <= TARGET_DB)}")

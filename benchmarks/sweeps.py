@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 import psutil
-from distributed import Client, Nanny, Scheduler, SpecCluster
 
 import l0dist
 from benchmarks.cases import standard_cases
@@ -40,7 +39,9 @@ def small_points(count: int) -> Iterator[Row]:
         l0dist.sweep(random_problem, {"seed": range(50)}, client=client, **options)
         began = time.perf_counter()
         grid = {"seed": range(count)}
-        table = l0dist.sweep(random_problem, grid, client=client, hooks=Hooks(watch), **options).table
+        table = l0dist.sweep(
+            random_problem, grid, client=client, hooks=Hooks(watch), **options
+        ).table
         seconds = time.perf_counter() - began
     assert table["score"].notna().sum() == count
     # Every moment in which either worker is not inside a point counts.
@@ -49,7 +50,12 @@ def small_points(count: int) -> Iterator[Row]:
     growth = max(size for _, size in memory) - early
     yield f"{count:,} small points, 2 workers (s)", seconds, "", ""
     yield "worker time outside points (ms a point)", overhead, "under 3", verdict(overhead < 3)
-    yield "client and scheduler growth after the first fifth (MB)", growth, "under 10", verdict(growth < 10)
+    yield (
+        "client and scheduler growth after the first fifth (MB)",
+        growth,
+        "under 10",
+        verdict(growth < 10),
+    )
     yield "most tasks on the scheduler", max(tasks), "under 20", verdict(max(tasks) < 20)
 
 
@@ -65,7 +71,12 @@ def real_scan(count: int) -> Iterator[Row]:
                 lambda client=client: l0dist.sweep(scan, {"weight": weights}, client=client)
             )
         assert done.table["score"].notna().all()
-        yield f"{count} points of {case.name}, {workers} running worker(s) (s)", seconds[workers], "", ""
+        yield (
+            f"{count} points of {case.name}, {workers} running worker(s) (s)",
+            seconds[workers],
+            "",
+            "",
+        )
     gain = seconds[1] / seconds[2]
     yield "two workers against one", gain, "at least 1.8", verdict(gain >= 1.8)
     bart = bart_seconds(kspace, weights)
@@ -86,7 +97,11 @@ def bart_seconds(kspace: np.ndarray, weights: np.ndarray) -> float:
         began = time.perf_counter()
         bart("ecalib -m1 k maps")
         with ThreadPoolExecutor(2) as pool:
-            list(pool.map(bart, (f"pics -S -i 30 -R W:6:0:{w} k maps x{n}" for n, w in enumerate(weights))))
+            list(
+                pool.map(
+                    bart, (f"pics -S -i 30 -R W:6:0:{w} k maps x{n}" for n, w in enumerate(weights))
+                )
+            )
         return time.perf_counter() - began
 
 

@@ -64,7 +64,8 @@ def head(shape: Sequence[int], seed: int = 0) -> np.ndarray:
 
     # Sulci follow the zero set of a band-limited field, and close with depth.
     folds = 0.05 * np.abs(field(5.5, 0.22))
-    fissure = np.abs(points[0] + 0.006 * field(4)) + np.maximum(0.3 - np.abs(points[1]), 0) / 2
+    bridge = np.maximum(0.3 - np.hypot(points[1], 1.4 * points[2]), 0) / 2
+    fissure = np.abs(points[0] + 0.006 * field(4)) + bridge
     sulcus = np.minimum(folds + 0.45 * np.maximum(depth - 0.27, 0), fissure)
     paint(np.maximum(0.024 - sulcus, 0.135 - depth), 0.72 + 0.015 * field(4))
     paint(np.maximum(sulcus - 0.006, 0.1 - depth), 0.16)

@@ -1,5 +1,6 @@
 """Scores against parameters, and solvers' histories."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -14,6 +15,8 @@ from l0dist.plots.figure import panels, plain
 
 _MOST_LINES = 12
 _MOST_TICKS = 16
+# Curves of success often coincide, and must show through each other.
+_MARKERS, _HOLLOW = "os^vDx+*", {"fillstyle": "none", "linewidth": 1.2}
 _SUPPORT = "support_recovery"
 _NAMES = {
     "held_out": "held-out error",
@@ -38,8 +41,8 @@ def score_curve(sweep: Sweep, x: str | None = None, *, value: str = "score") -> 
         style = "o-" if _is_numeric(table[x]) else "o"
     figure, ((axis,),) = panels(1, 1)
     for name, group in _groups(table, others):
-        means = group.groupby(x)[value].mean()
-        axis.plot(means.index, means.to_numpy(float), style, label=name, markersize=4)
+        means = group.groupby(x, observed=True)[value].mean()
+        axis.plot(list(means.index), means.to_numpy(float), style, label=name, markersize=4)
     if value == "score" and table["score"].notna().any():
         winner = table.loc[sweep.ranked().index[0]]
         if "seed" not in varied:
@@ -60,8 +63,8 @@ def heat_map(
     x, y = _two_axes([name for name in varied if name != "seed"], x, y)
     higher = sweep.higher_is_better if value == "score" else value in ("psnr", "ssim", _SUPPORT)
     settings = list({x, y, *varied} - {"seed"})
-    means = table.groupby(settings)[value].mean().astype(float)
-    cells = means.groupby([y, x]).agg("max" if higher else "min").unstack()
+    means = table.groupby(settings, observed=True)[value].mean().astype(float)
+    cells = means.groupby([y, x], observed=True).agg("max" if higher else "min").unstack()
     figure, ((axis,),) = panels(1, 1, 6, 4)
     colours = {"cmap": "viridis" if higher else "viridis_r", "norm": _scale(table[value], 100)}
     figure.colorbar(_draw_cells(axis, cells, **colours), label=_value_name(sweep, value))
@@ -100,11 +103,12 @@ def phase_transition(
     for axis, (title, group) in zip(axes.flat, groups, strict=False):
         axis.set_title(title, fontsize=10)
         if y:
-            cells = group.groupby([y, x])["recovered"].mean().unstack()
+            cells = group.groupby([y, x], observed=True)["recovered"].mean().unstack()
             drawn = _draw_cells(axis, cells, vmin=0, vmax=1, cmap="magma")
             continue
-        for name, line in _groups(group, others):
-            axis.plot(line.groupby(x)["recovered"].mean(), "o-", label=name, markersize=3)
+        for (name, line), marker in zip(_groups(group, others), itertools.cycle(_MARKERS)):
+            shares = line.groupby(x, observed=True)["recovered"].mean()
+            axis.plot(list(shares.index), shares.to_numpy(), marker=marker, label=name, **_HOLLOW)
         axis.set(xlabel=plain(x), ylabel="share recovered", ylim=(-0.03, 1.03))
         _finish(axis, legend=axis is axes.flat[0])
     for axis in axes.flat[len(groups) :]:
@@ -147,10 +151,7 @@ def convergence(source: Any, metric: str | None = None) -> Figure:
 def _histories(source: Any) -> dict[str, list[dict[str, float]]]:
     if isinstance(source, Sweep):
         leaders = source.ranked().dropna(subset="score").head(6)
-        return {
-            describe({name: row[name] for name in source.parameters}): source.history(number)
-            for number, row in leaders.iterrows()
-        }
+        return {describe(source.setting(row)): source.history(row) for row in leaders.index}
     if isinstance(source, Mapping):
         return {str(name): result.history for name, result in source.items()}
     results = source if isinstance(source, Sequence) else [source]
@@ -169,8 +170,13 @@ def _table(sweep: Sweep, *wanted: str | None) -> tuple[pd.DataFrame, list[str]]:
         if name is not None and name not in table:
             raise unknown_name("column", name, table.columns)
     for name in sweep.parameters:
-        if not _is_numeric(table[name]) or table[name].isna().any():
-            table[name] = [plain("default" if pd.isna(value) else value) for value in table[name]]
+        column = table[name]
+        if not _is_numeric(column) or column.isna().any():
+            text = column.astype(object).map(
+                lambda value: "default" if pd.isna(value) else plain(value)
+            )
+            order = text[column.sort_values().index] if _is_numeric(column) else text
+            table[name] = pd.Categorical(text, order.unique())
     names = sorted(sweep.parameters, key=lambda name: (name == "seed", -table[name].nunique()))
     return table, [name for name in names if table[name].nunique() > 1] or names[:1]
 
@@ -179,7 +185,7 @@ def _groups(table: pd.DataFrame, names: list[str]) -> Iterator[tuple[str, pd.Dat
     if not names:
         yield "", table
         return
-    for values, group in table.groupby(names, sort=False):
+    for values, group in table.groupby(names, sort=False, observed=True):
         yield plain(describe(dict(zip(names, values, strict=True)))), group
 
 

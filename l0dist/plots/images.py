@@ -34,7 +34,7 @@ def gallery(sweep: Sweep, rows: Sequence[int] | None = None, *, reference: Any =
         image = _middle(sweep.images[row])
         if image.shape != target.shape:
             raise InputError(f"the image has shape {image.shape}, but {against} {target.shape}")
-        setting = describe({name: sweep.table.at[row, name] for name in sweep.parameters})
+        setting = describe(sweep.setting(row))
         _show(above, image, target, setting.replace(", ", "\n"))
         score = f"{sweep.score} {sweep.table.at[row, 'score']:.4g}"
         _show(below, _ERROR_GAIN * abs(image - target), target, score, "inferno")

@@ -7,7 +7,7 @@ import pytest
 
 import l0dist
 from l0dist.cluster.start import embedded_cluster
-from l0dist.cluster.sweeps import run
+from l0dist.cluster.sweeps import runner
 from l0dist.cluster.sweeps.generators import random_problem
 from l0dist.errors import CancelledError
 from l0dist.solvers.driver import Hooks
@@ -90,8 +90,8 @@ def test_a_point_that_kills_its_worker_fails_alone_and_a_chance_death_fails_none
 
 
 def test_slow_points_move_to_workers_of_their_own(monkeypatch):
-    monkeypatch.setattr(run, "_WORTH_A_CLUSTER_SECONDS", 0)
-    monkeypatch.setattr(run, "default_workers", lambda: 2)
+    monkeypatch.setattr(runner, "_WORTH_A_CLUSTER_SECONDS", 0)
+    monkeypatch.setattr(runner, "default_workers", lambda: 2)
     driver = os.getpid()
 
     def make(seed):

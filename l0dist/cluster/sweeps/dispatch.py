@@ -40,7 +40,7 @@ class _Flight:
 class Dispatcher:
     """Iterate over `run` for outcomes as they finish; it also yields when there are none."""
 
-    def __init__(self, client: Client, study: Study) -> None:
+    def __init__(self, client: Client, pickled_study: bytes) -> None:
         self._client = client
         self._name = uuid.uuid4().hex
         self._flights: dict[Future, _Flight] = {}
@@ -51,7 +51,7 @@ class Dispatcher:
         # A task and not scattered data, so that it outlives the workers that hold it.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            self._study = self._submit("data", cloudpickle.loads, cloudpickle.dumps(study))
+            self._study = self._submit("data", cloudpickle.loads, pickled_study)
 
     def run(self, backlog: Backlog) -> Iterator[list[Outcome]]:
         suspects: deque[Point] = deque()

@@ -112,6 +112,9 @@ class Sweep:
             name: [row["values"].get(name) for row in rows] for name in (*COLUMNS, *metrics)
         }
         types = dict.fromkeys(("score", "seconds", *metrics), "float64") | {"iterations": "Int64"}
+        for name in self.parameters:  # Whole numbers with gaps would otherwise turn into floats.
+            if {type(value) for value in columns[name]} == {int, type(None)}:
+                types[name] = "Int64"
         return pd.DataFrame(columns).astype(types)
 
     @property
@@ -122,6 +125,11 @@ class Sweep:
     @property
     def reference(self) -> np.ndarray | None:
         return self.store.reference()
+
+    def setting(self, row: int) -> dict[str, Any]:
+        """A row's values on those axes that it has."""
+        given = self._rows[row]["parameters"]
+        return {name: given[name] for name in self.parameters if name in given}
 
     def history(self, row: int) -> list[dict[str, float]]:
         return json.loads(self.store.history(self._rows[row]))

@@ -4,26 +4,24 @@ import os
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from typing import Any
 
-from l0dist.cluster.machine import default_workers, parse_memory
-from l0dist.cluster.start import embedded_cluster
+from l0dist.cluster.machine import parse_memory
 from l0dist.cluster.sweeps import batches
-from l0dist.cluster.sweeps.batches import Backlog, Point
+from l0dist.cluster.sweeps.batches import Point
 from l0dist.cluster.sweeps.grid import Grid, check_names, expand, key_of, label
 from l0dist.cluster.sweeps.ledger import Ledger
 from l0dist.cluster.sweeps.outcome import COLUMNS, RERUN, Sweep
+from l0dist.cluster.sweeps.runner import Runner
 from l0dist.cluster.sweeps.study import HELD_OUT, HIGHER_IS_BETTER, Study
 from l0dist.errors import InputError
 from l0dist.mri.scan import Scan
 from l0dist.solvers.driver import NO_HOOKS, Hooks
-from l0dist.store.locations import Location
-from l0dist.store.sweeps import Outcome, SweepStore
-
-#: With no client, workers are started once this much work seems to be left.
-_WORTH_A_CLUSTER_SECONDS = 15
+from l0dist.store.locations import Location, remove
+from l0dist.store.sweeps import SweepStore
 
 
 def sweep(
@@ -61,6 +59,8 @@ def sweep(
     names = list({name: None for point in listed for name in point})
     if twice := options.keys() & set(names):
         raise InputError(f"{min(twice)} is both an axis and a fixed option")
+    if workers is not None and not (isinstance(workers, int) and workers >= 0):
+        raise InputError(f"workers must be a whole number, 0 or more, not {workers!r}")
     parse_memory(memory_limit)
     study = _study(subject, reference, score, [*names, *options])
     check_names([dict.fromkeys(names), options], study.axes is not None, study.data_axes)
@@ -70,15 +70,12 @@ def sweep(
     settings = [{"method": study.default_method, **options, **point} for point in listed]
     varied = [name for name in names if len({label(point.get(name)) for point in listed}) > 1]
     keys = [key_of(point) for point in settings]
-    folder = None if store else tempfile.TemporaryDirectory(prefix="l0dist-sweep-")
-    location = folder.name if folder else str(store)
-    stored = SweepStore.create_or_resume(location, study.identity(), study.score, study.axes)
-    stored.keep_reference(study.reference)
+    stored = _open_store(store, study)
     try:
         with ExitStack() as stack:
             ledger = Ledger(stored, dict(zip(keys, settings, strict=True)), hooks, progress, on_row)
             stack.enter_context(closing(ledger))
-            runner = _Runner(study, stack, hooks, client, workers, memory_limit)
+            runner = Runner(study, stack, hooks, client, workers, memory_limit)
             for outcomes in runner.run(batches.in_running_order(study, ledger.missing(), varied)):
                 ledger.enter(outcomes)
             _rerun_winner(study, runner, ledger)
@@ -86,7 +83,18 @@ def sweep(
         if store:
             raise
         warnings.warn("the sweep was interrupted: these are the rows that were done", stacklevel=2)
-    return Sweep(stored, keys, names, folder)
+    return Sweep(stored, keys, names)
+
+
+def _open_store(location: Location | None, study: Study) -> SweepStore:
+    """With no location, a temporary folder that lasts as long as something can read it."""
+    identity = study.identity()
+    folder = location or tempfile.mkdtemp(prefix="l0dist-sweep-")
+    store = SweepStore.create_or_resume(folder, identity, study.score, study.axes)
+    if not location:
+        weakref.finalize(store, remove, folder)
+    store.keep_reference(study.reference)
+    return store
 
 
 def _study(subject: Any, reference: Any, score: str | None, names: Sequence[str]) -> Study:
@@ -114,63 +122,7 @@ def _study(subject: Any, reference: Any, score: str | None, names: Sequence[str]
     )
 
 
-class _Runner:
-    """Runs points on the cluster, or in this process until a cluster is worth starting."""
-
-    def __init__(
-        self,
-        study: Study,
-        stack: ExitStack,
-        hooks: Hooks,
-        client: Any,
-        workers: int | None,
-        memory_limit: str | int | None,
-    ) -> None:
-        self._study, self._stack, self.hooks, self.client = study, stack, hooks, client
-        self._workers, self._memory_limit = workers, memory_limit
-        self._dispatcher: Any = None
-        self._prepared: tuple[str, Any] | None = None
-
-    def run(self, points: Sequence[Point]) -> Iterator[list[Outcome]]:
-        backlog = Backlog(points)
-        asked = self._workers or (self._memory_limit and self._workers is None)
-        if self.client is None and not asked:
-            yield from self._run_here(backlog)
-        if not backlog:
-            return
-        if self._dispatcher is None:
-            from l0dist.cluster.sweeps.dispatch import Dispatcher
-
-            if self.client is None:
-                cluster = embedded_cluster(self._workers, self._memory_limit)
-                self.client = self._stack.enter_context(cluster)
-            dispatcher = closing(Dispatcher(self.client, self._study))
-            self._dispatcher = self._stack.enter_context(dispatcher)
-        yield from self._dispatcher.run(backlog)
-
-    def _run_here(self, backlog: Backlog) -> Iterator[list[Outcome]]:
-        may_move = self._workers is None and default_workers() > 1
-        first_done, count = None, 0
-        while backlog:
-            batch = backlog.take()
-            if self._prepared is None or self._prepared[0] != batch[0].shared:
-                self._prepared = batch[0].shared, batches.prepare(self._study, batch[0])
-            outcomes = batches.run_batch(
-                self._study, self._prepared[1], batch, self.hooks.cancelled
-            )
-            backlog.settle(batch, outcomes)
-            yield outcomes
-            # The first point also pays for imports and FFT plans, so the clock starts after it.
-            if first_done is None:
-                first_done = time.monotonic()
-                continue
-            count, spent = count + len(outcomes), time.monotonic() - first_done
-            left = spent / count * len(backlog)
-            if may_move and spent > 1 and len(backlog) > 2 and left > _WORTH_A_CLUSTER_SECONDS:
-                return
-
-
-def _rerun_winner(study: Study, runner: _Runner, ledger: Ledger) -> None:
+def _rerun_winner(study: Study, runner: Runner, ledger: Ledger) -> None:
     """Give the winner all the data, unless it has had them."""
     if ledger.winner is None:
         ledger.finish(None)
