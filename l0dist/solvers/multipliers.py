@@ -1,0 +1,157 @@
+"""The method of multipliers around `smooth_dual`: what `bregman` and `entropic` share.
+
+Each round minimises φ(x) + ‖x − centre‖²/2α. Moving the centre to a round's answer, again and
+again, takes the quadratic's influence away and leaves the minimum of φ alone, whatever α is.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from l0dist.operators.base import Vector
+from l0dist.solvers import reductions, vectors
+from l0dist.solvers.least_squares import rounding
+from l0dist.solvers.method import Method, Problem
+from l0dist.solvers.quasi_newton import Memory
+from l0dist.solvers.result import Status
+from l0dist.solvers.smooth_dual import Objective, Point, point_at
+from l0dist.solvers.unit_columns import rescaled
+
+# α as a multiple of x's largest entry.
+ALPHA_PER_PEAK = 5
+_LOOSE = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rounds:
+    #: If not None, all vectors below are for A·diag(scales), whose columns have unit norm.
+    scales: Vector | None
+    point: Point
+    centre: Vector
+    alpha: float
+    #: How often the centre has moved.
+    round: int = 0
+    #: What to return, and its residual: far from the end, the iterate that fits best.
+    answer: Vector
+    answer_residual: float
+    data_norm: float
+    gain: float
+    #: A guess at x's largest entry.
+    peak: float
+    tolerance: float
+    status: Status | None = None
+
+
+State = TypeVar("State", bound=Rounds)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Multipliers(Method[State]):
+    noise_norm: float | None = None
+    tolerance: float | None = None
+
+    def default_iterations(self, problem: Problem) -> int:
+        return 20_000
+
+    def finished(self, problem: Problem, state: State) -> Status | None:
+        return state.status or state.point.obstacle
+
+    def metrics(self, state: State) -> dict[str, float]:
+        return {
+            "residual_norm": state.answer_residual,
+            "gradient_norm": state.point.gradient_norm,
+            "round": state.round,
+        }
+
+    def solution(self, problem: Problem, state: State) -> Vector:
+        return state.answer if state.scales is None else state.answer * state.scales
+
+    def residual_norm(self, state: State) -> float:
+        return state.answer_residual
+
+    @abstractmethod
+    def _prox(self, state: State, position: Vector) -> Vector:
+        """prox_αφ."""
+
+    def _objective(self, problem: Problem, state: State) -> Objective:
+        unit = Problem(rescaled(problem.operator, state.scales), problem.data)
+        return Objective(unit, partial(self._prox, state), self._radius(state), state.gain)
+
+    def _radius(self, state: Rounds) -> float:
+        """Inside `noise_norm` by the tolerance, so that an answer is never outside it."""
+        return max((self.noise_norm or 0) - state.tolerance * state.data_norm, 0)
+
+    def _origin(self, problem: Problem, scales: Vector | None) -> Rounds:
+        """The state at y = 0, with an α that follows the data's scale."""
+        operator, data = rescaled(problem.operator, scales), problem.data
+        dual = operator.adjoint(data)
+        data_norm, dual_norm, largest = vectors.together(
+            reductions.norm(data), reductions.norm(dual), reductions.maximum(np.abs(dual))
+        )
+        default = 1e-7 if rounding(data) < 1e-10 else 1e-5
+        tolerance = max(default if self.tolerance is None else self.tolerance, 16 * rounding(data))
+        gain, status = dual_norm / data_norm if dual_norm else 1.0, None
+        if data_norm <= max(self.noise_norm or 0, tolerance * data_norm):
+            status = Status.CONVERGED
+        elif not dual_norm:
+            status = Status.INFEASIBLE
+        # With m rows for n columns, the best multiple of Aᴴb shows about m/n of each entry.
+        dilution = max(operator.shape[1] / operator.measurement_count, 1)
+        peak = dilution * largest / gain / gain
+        zero = vectors.zeros_like(dual)
+        point = Point(
+            vectors.zeros_like(data),
+            zero,
+            zero,
+            -data,
+            data_norm,
+            data_norm,
+            0.0,
+            gain**-2,
+            Memory(),
+        )
+        return Rounds(
+            scales=scales,
+            point=point,
+            centre=zero,
+            alpha=ALPHA_PER_PEAK * peak,
+            answer=zero,
+            answer_residual=data_norm,
+            data_norm=data_norm,
+            gain=gain,
+            peak=peak,
+            tolerance=tolerance,
+            status=status,
+        )
+
+    def _recentred(self, problem: Problem, state: State, alpha: float) -> State:
+        """The next round, from the same y."""
+        point, ratio = state.point, alpha / state.alpha
+        position = point.x + (point.position - state.centre) * ratio
+        state = replace(state, centre=point.x, alpha=alpha, round=state.round + 1)
+        following = point_at(
+            self._objective(problem, state),
+            point.multiplier * ratio,
+            position,
+            point.multiplier_norm * ratio,
+            point.step_length,
+            point.memory,
+        )
+        return replace(state, point=following)
+
+
+def is_solved(state: Rounds) -> bool:
+    """Whether x fits the data, and so is the answer of this round."""
+    return state.point.gradient_norm <= state.tolerance * state.data_norm
+
+
+def is_round_over(state: Rounds, move_norm: float) -> bool:
+    """A round need only be accurate beside how far it has taken x from the centre."""
+    return is_solved(state) or state.point.gradient_norm <= _LOOSE * state.gain * move_norm
+
+
+def with_answer(state: State) -> State:
+    return replace(state, answer=state.point.x, answer_residual=state.point.residual_norm)

@@ -1,0 +1,182 @@
+"""Iterations between a sparse set and B = {Ax = b}: what Hesse, Luke and Neumann's methods share.
+
+An iterate z is held as its shadow P_B z and its offset z − P_B z. A step then needs only the
+correction A⁺(Aq − b) of the new sparse point q, which shrinks with the residual: so one A and one
+A⁺ are enough, and A⁺ may be inexact without limiting the final accuracy.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from l0dist.errors import InputError
+from l0dist.operators.algebra import shortcut
+from l0dist.operators.base import Operator, Vector
+from l0dist.solvers import reductions, vectors
+from l0dist.solvers.least_squares import distinct_scales, fit_at, refit, rounding
+from l0dist.solvers.method import Method, Problem
+from l0dist.solvers.result import Status
+from l0dist.solvers.unit_columns import if_uneven, rescaled
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iterate:
+    shadow: Vector
+    offset: Vector
+    #: The latest point of the sparse set, and its residual.
+    sparse: Vector
+    residual_norm: float
+    #: From the sparse point to B.
+    gap: float
+    #: From the previous iterate to this one.
+    change: float
+    offset_norm: float
+    data_norm: float
+    #: ‖b‖ / ‖A⁺b‖, which turns a distance into a residual.
+    gain: float
+    rounding: float
+    #: If not None, all the above are for A·diag(scales), whose columns have unit norm.
+    scales: Vector | None = None
+
+
+State = TypeVar("State", bound=Iterate)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projections(Method[Iterate]):
+    """Converged means that the sparse point fits b to `noise_norm`, or to `tolerance`·‖b‖."""
+
+    takes_x0: ClassVar[bool] = True
+
+    sparsity: int | None = None
+    noise_norm: float | None = None
+    tolerance: float | None = None
+
+    def check(self, problem: Problem) -> None:
+        if self.sparsity is None:
+            raise InputError(f"{self.name} needs sparsity: the most non-zeros that x may have")
+
+    def default_iterations(self, problem: Problem) -> int:
+        return 5000
+
+    def start(self, problem: Problem) -> Iterate:
+        operator, data, x0, scales = problem.operator, problem.data, problem.x0, None
+        # Sparsity is blind to the columns' norms, but a projection favours the long columns.
+        if self.sparsity is not None and not operator.orthonormal_rows:
+            scales = if_uneven(distinct_scales(operator, data))
+            operator = rescaled(operator, scales)
+        if x0 is not None and scales is not None:
+            x0 = x0 / (scales + (scales == 0))
+        least_norm = _pseudo_inverse(operator, data)
+        data_norm, size = vectors.together(reductions.norm(data), reductions.norm(least_norm))
+        zero = vectors.zeros_like(least_norm)
+        # Without x0, z starts at its own shadow A⁺b. So it does if b = 0, whose answer is 0.
+        shadow, offset = least_norm, zero
+        if x0 is not None and data_norm:
+            offset = _pseudo_inverse(operator, operator.forward(x0) - data)
+            shadow = x0 - offset
+        return Iterate(
+            shadow=shadow,
+            offset=offset,
+            sparse=zero,
+            residual_norm=data_norm,
+            gap=size,
+            change=size,
+            offset_norm=0.0,
+            data_norm=data_norm,
+            gain=data_norm / size if size else 1.0,
+            rounding=rounding(data),
+            scales=scales,
+        )
+
+    def finished(self, problem: Problem, state: Iterate) -> Status | None:
+        if self._is_solved(state):
+            return Status.CONVERGED
+        # At rest beside a residual that is still there, or at rest to rounding error.
+        rest = state.rounding**0.5 * state.residual_norm + state.rounding * state.data_norm
+        if self.sparsity != 0 and state.change * state.gain > rest:
+            return None
+        apart = state.gap * state.gain > 0.01 * state.residual_norm
+        return Status.STALLED if apart else Status.INFEASIBLE
+
+    def metrics(self, state: Iterate) -> dict[str, float]:
+        return {"residual_norm": state.residual_norm, "gap": state.gap, "change": state.change}
+
+    def solution(self, problem: Problem, state: Iterate) -> Vector:
+        x = state.sparse if self._returns_sparse(state) else state.shadow
+        return x if state.scales is None else x * state.scales
+
+    def residual_norm(self, state: Iterate) -> float | None:
+        return state.residual_norm if self._returns_sparse(state) else None
+
+    def details(self, problem: Problem, state: Iterate) -> dict[str, Any]:
+        return {"gap": state.gap, "iterate_gap": state.offset_norm}
+
+    def _returns_sparse(self, state: Iterate) -> bool:
+        """Short of a solution, a reflection's sparse point means little beside the shadow."""
+        return self._is_solved(state) or self.sparsity == 0
+
+    def _is_solved(self, state: Iterate) -> bool:
+        allowed = max(self.noise_norm or 0, self._tolerance(state) * state.data_norm)
+        return state.residual_norm <= allowed
+
+    def _tolerance(self, state: Iterate) -> float:
+        default = 1e-10 if state.rounding < 1e-10 else 1e-5
+        return max(default if self.tolerance is None else self.tolerance, 8 * state.rounding)
+
+    def _sparse_point(self, x: Vector) -> Vector:
+        """The nearest point with `sparsity` non-zeros; ties go to the lowest index."""
+        return x * vectors.largest(np.abs(x), self.sparsity or 0)
+
+    def _denoised(self, problem: Problem, before: Iterate, after: Iterate) -> Iterate:
+        """If the residual has stopped falling near `noise_norm`, try the best fit on the support.
+
+        With noise the sets do not meet. Reflections then never settle, and the point nearest to B
+        is not the one of least residual unless A's rows are orthonormal.
+        """
+        noise = self.noise_norm or 0
+        if not max(noise, 0.99 * before.residual_norm) < after.residual_norm < 2 * noise:
+            return after
+        operator, data = rescaled(problem.operator, after.scales), problem.data
+        x = refit(operator, data, after.sparse, after.sparse != 0, iterations=8, share=0.01).x
+        residual_norm = vectors.norm(operator.forward(x) - data)
+        if residual_norm > noise:
+            return after
+        return replace(after, sparse=x, residual_norm=residual_norm)
+
+
+def reflected(problem: Problem, state: State, sparse: Vector, beta: float) -> State:
+    """z ← β(z + q − P_B z) + (1 − β)P_B z, for the sparse point q of z's reflection in B."""
+    residual, correction = misfit(problem, state, sparse)
+    shadow, offset = sparse - correction, state.offset + correction
+    if beta != 1:
+        shadow, offset = beta * shadow + (1 - beta) * state.shadow, beta * offset
+    return arrived(state, shadow, offset, sparse, residual, correction)
+
+
+def misfit(problem: Problem, state: Iterate, x: Vector) -> tuple[Vector, Vector]:
+    """Ax − b and x − P_B x."""
+    operator = rescaled(problem.operator, state.scales)
+    residual = operator.forward(x) - problem.data
+    return residual, _pseudo_inverse(operator, residual)
+
+
+def arrived(
+    state: State, shadow: Vector, offset: Vector, sparse: Vector, residual: Vector, gap: Vector
+) -> State:
+    """The next state, measured in one round trip."""
+    change = (shadow - state.shadow) + (offset - state.offset)
+    norms = vectors.together(*map(reductions.norm, (residual, gap, change, offset)))
+    measured = dict(zip(("residual_norm", "gap", "change", "offset_norm"), norms, strict=True))
+    return replace(state, shadow=shadow, offset=offset, sparse=sparse, **measured)
+
+
+def _pseudo_inverse(operator: Operator, y: Vector) -> Vector:
+    """A⁺y: exactly where that is cheap, or else to a few digits by conjugate gradients."""
+    if operator.orthonormal_rows:
+        return operator.adjoint(y)
+    if (x := shortcut(operator, "pseudo_inverse", y)) is not None:
+        return x
+    start = fit_at(operator, y)
+    return refit(operator, y, start, iterations=200, gain=1e-4 * start.residual_norm).x
