@@ -8,7 +8,7 @@ from typing import ClassVar
 from l0dist.errors import InputError
 from l0dist.operators.base import Vector
 from l0dist.solvers import reductions, vectors
-from l0dist.solvers.least_squares import Fit, default_tolerance, fit_at, refit
+from l0dist.solvers.least_squares import Fit, fit_at, refit, tolerance_for
 from l0dist.solvers.method import Method, Problem
 from l0dist.solvers.result import Status
 from l0dist.solvers.thresholding import first_fit, strengths
@@ -16,6 +16,9 @@ from l0dist.solvers.thresholding import first_fit, strengths
 # How far a proposal reaches, after 0, 1, 2... that brought nothing. Longer steps leave many local
 # minima, and shorter ones end cycles. After the last, the support is left as it is.
 _REACHES = (1.0, 2.0, 4.0, 0.5, 0.25)
+# The solve on that support is given up after this many rounds of this many steps.
+_SOLVE_ROUNDS = 20
+_SOLVE_ITERATIONS = 200
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class FixedSparsity(Method[SupportState]):
         fit, scales = first_fit(problem)
         if problem.x0 is not None:
             fit = fit_at(problem.operator, problem.data, fit.x * self._strongest(fit.x, scales))
-        tolerance = default_tolerance(problem.data) if self.tolerance is None else self.tolerance
+        tolerance = tolerance_for(problem.data, self.tolerance)
         return SupportState(fit, scales, fit.x != 0, tolerance * vectors.norm(problem.data))
 
     def step(self, problem: Problem, state: SupportState) -> SupportState:
@@ -80,7 +83,7 @@ class FixedSparsity(Method[SupportState]):
             start,
             support,
             state.scales,
-            iterations=self.cg_iterations,
+            iterations=self.cg_iterations if searching else _SOLVE_ITERATIONS,
             gain=state.negligible / 64,
             share=0.02 if searching else 0.0,
         )
@@ -101,7 +104,7 @@ class FixedSparsity(Method[SupportState]):
         if residual_norm <= state.negligible < math.inf:
             return Status.CONVERGED
         if not state.settled:
-            return None
+            return Status.STALLED if state.setbacks > len(_REACHES) + _SOLVE_ROUNDS else None
         too_large = self.noise_norm is not None and residual_norm > self.noise_norm
         return Status.STALLED if too_large else Status.CONVERGED
 

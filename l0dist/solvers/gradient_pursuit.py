@@ -7,7 +7,7 @@ import numpy as np
 
 from l0dist.operators.base import Vector
 from l0dist.solvers import reductions, vectors
-from l0dist.solvers.least_squares import Fit, default_tolerance, refit
+from l0dist.solvers.least_squares import Fit, refit, tolerance_for
 from l0dist.solvers.method import Method, Problem
 from l0dist.solvers.result import Status
 from l0dist.solvers.thresholding import first_fit
@@ -27,6 +27,11 @@ class PursuitState:
     candidate: int = 0
     match: float = math.inf
     gradient_norm: float = math.inf
+
+    @property
+    def is_stale(self) -> bool:
+        """Updates lose the digits by which the residual has fallen since it was measured."""
+        return self.fit.residual_norm < self.measured_norm / 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +55,7 @@ class GradientPursuit(Method[PursuitState]):
 
     def start(self, problem: Problem) -> PursuitState:
         fit, scales = first_fit(problem)
-        tolerance = default_tolerance(problem.data) if self.tolerance is None else self.tolerance
+        tolerance = tolerance_for(problem.data, self.tolerance)
         size = fit.residual_norm
         return _surveyed(PursuitState(fit, scales, fit.x != 0, 0, tolerance * size, size))
 
@@ -58,8 +63,7 @@ class GradientPursuit(Method[PursuitState]):
         support, full = state.support, self._is_full(state)
         if not full:
             support = support | vectors.put(support, [state.candidate], True)
-        # Updates lose the digits by which the residual has fallen, so measure it now and then.
-        stale = full or state.fit.residual_norm < state.measured_norm / 8
+        stale = full or state.is_stale
         fit = refit(
             problem.operator,
             problem.data,
@@ -79,7 +83,7 @@ class GradientPursuit(Method[PursuitState]):
         full = self._is_full(state)
         # Beside a residual that is itself nearly negligible, a small gradient shows nothing.
         spent = state.match <= min(state.negligible, 1e-3 * residual_norm)
-        if not (spent or (full and state.gradient_norm <= state.negligible)):
+        if state.is_stale or not (spent or (full and state.gradient_norm <= state.negligible)):
             return None
         if self.sparsity is not None if self.noise_norm is None else self._fits(state):
             return Status.CONVERGED

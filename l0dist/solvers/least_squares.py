@@ -52,9 +52,9 @@ def distinct_scales(operator: Operator, data: Vector) -> Vector:
     return scales if distinct is None else scales * distinct
 
 
-def default_tolerance(like: Vector) -> float:
-    """The smallest relative residual that a vector's precision reaches with room to spare."""
-    return max(32 * rounding(like), 1e-12)
+def tolerance_for(like: Vector, asked: float | None) -> float:
+    """What was asked, or else a relative residual that the precision reaches with room to spare."""
+    return max(32 * rounding(like), 1e-12) if asked is None else asked
 
 
 def fit_at(operator: Operator, data: Vector, x: Vector | None = None) -> Fit:
@@ -220,7 +220,7 @@ def _masked(support: np.ndarray, weights: np.ndarray | float, dtype: np.dtype) -
 
 
 def _reciprocal(norms: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    return np.divide(1, norms, out=np.zeros(norms.shape, dtype), where=norms > 0)
+    return np.divide(1, norms, out=np.zeros(norms.shape, dtype), where=norms != 0)
 
 
 def _scattered_values(first: int, like: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ from l0dist.operators.base import Vector
 from l0dist.solvers.method import Problem
 
 # A model of the noise needs this many rows to spare, and this lead (twice the log of the odds).
-_SPARE_ROWS = 8
-_CLEAR_LEAD = 10.0
+_SPARE_ROWS = 4
+_CLEAR_LEAD = 20.0
 # A threshold of this many deviations of the residual admits no column by chance.
 _CLEAR_GAP = 8.0
 
