@@ -14,11 +14,10 @@ from l0dist.mri.centre import (
     blurred_images,
     calibration_region,
     centre_box,
-    sampled_centre,
 )
-from l0dist.mri.compression import coils_needed, principal_coils
+from l0dist.mri.compression import coils_needed, virtual_coils
 from l0dist.mri.espirit import coil_norm, folded_share
-from l0dist.mri.noise import noise_in_centre, noise_in_outskirts, whitening_matrix
+from l0dist.mri.noise import estimate_noise, whitening_matrix
 from l0dist.mri.settings import Settings
 
 _MOST_BLOCKS = 8
@@ -101,14 +100,11 @@ def _examine(block: Block, whitening: np.ndarray, settings: Settings) -> _Findin
     peak = float(coil_norm(blurred_images(centre.astype(complex))).max()) * shrinkage
     peak = peak or float(np.abs(block.kspace).max())
     samples = whitening @ centre.reshape(len(centre), -1)
-    noise, folded = noise_in_outskirts(block, whitening), 0.0
-    # Gridding and a separate calibration scan both leave noise of another level.
-    if block.trajectory is None and (own := sampled_centre(block.kspace, block.mask)).any():
-        noise = min(noise, peak * noise_in_centre(_virtual(own, whitening / peak)[0]))
+    noise, folded = estimate_noise(block, whitening), 0.0
     if len(centre) > 1 and block.maps is None and settings.method != "zero-filled":
         region = centre if block.trajectory is not None else calibration_region(block)
         if settings.coil.map_sets is None:
-            region, power = _virtual(region, whitening / peak)
+            region, power = virtual_coils(region, whitening / peak)
             folded = folded_share(region[: coils_needed(power, noise / peak, 1e-3)], noise / peak)
     return _Finding(peak, noise, folded, samples @ samples.conj().T)
 
@@ -119,10 +115,3 @@ def _centre(block: Block) -> np.ndarray:
         return calibration_region(block)
     sizes = tuple(min(size, LARGEST) for size in block.mask.shape)
     return block.kspace[(slice(None), *centre_box(block.mask.shape, sizes))]
-
-
-def _virtual(region: np.ndarray, whitening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The region in its principal coils, and their powers."""
-    white = np.tensordot(whitening, region, 1)
-    compression, power = principal_coils(white)
-    return np.tensordot(compression, white, 1), power

@@ -1,8 +1,8 @@
 """ESPIRiT coil maps (Uecker et al., MRM 71:990, 2014), solved on a coarse grid and interpolated.
 
 ESPIRiT cuts the calibration matrix's singular values into signal and null space. Here each
-direction counts as null to the degree floor / (power + floor), which needs no cut-off and works with
-smaller kernels. The maps are then the lowest eigenvectors of a small matrix at each pixel.
+direction counts as null to the degree floor / (power + floor), which needs no cut-off and works
+with smaller kernels. The maps are then the lowest eigenvectors of a small matrix at each pixel.
 """
 
 import math
@@ -25,9 +25,9 @@ def patch_matrix(region: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
     """A row for each window of a (coil, *box) region, and the windows' shape."""
     coils, dimensions = len(region), region.ndim - 1
     # Fewer coils need a wider kernel to leave a null space.
-    widest = {1: 10, 2: 6, 3: 6, 4: 5, 5: 5}.get(coils, 4)
+    widest = 6 if coils <= 3 else 5 if coils <= 5 else 4
     if dimensions == 3:
-        widest = min(widest - 1, 6)
+        widest -= 1
     kernel = tuple(max(1, min(widest, size // 2)) for size in region.shape[1:])
     windows = sliding_window_view(region, kernel, tuple(range(1, region.ndim)))
     return np.moveaxis(windows, 0, dimensions).reshape(-1, coils * math.prod(kernel)), kernel
@@ -53,7 +53,7 @@ def positions_of(size: int) -> np.ndarray:
 
 
 def pixel_matrices(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
-    """(*positions, coil, coil), with eigenvalues from 0 (the object is seen so) to 1 (it is not)."""
+    """(*positions, coil, coil), with an eigenvalue near 0 for each object at a pixel."""
     values = series
     for axis, where in enumerate(positions):
         lags = np.arange(values.shape[axis]) - values.shape[axis] // 2

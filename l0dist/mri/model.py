@@ -73,7 +73,7 @@ class CoilModel:
         return maps
 
     def to_data_units(self, maps: np.ndarray) -> np.ndarray:
-        """What multiplies a solution so that its magnitude is the raw coils' root sum of squares."""
+        """The factor that makes a solution's magnitude the raw coils' root sum of squares."""
         unmixing = np.linalg.qr(np.linalg.pinv(self.mixing.astype(complex)), "r")
         size = np.abs(unmixing).max()
         unit = (unmixing / size).astype(np.complex64)

@@ -8,11 +8,11 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import pyfftw
 import scipy.fft
 
 from l0dist.operators import wisdom
 from l0dist.operators.base import Shape, floating
+from l0dist.operators.fftw import pyfftw
 
 # Below this many points, planning costs more than it could ever save.
 _SMALLEST_PLANNED = 2**12

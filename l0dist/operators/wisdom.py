@@ -10,7 +10,8 @@ from functools import cache
 from pathlib import Path
 
 import platformdirs
-import pyfftw
+
+from l0dist.operators.fftw import pyfftw
 
 #: pyFFTW's own lock does not cover wisdom, so planning and wisdom share this one.
 PLANNING = threading.RLock()
@@ -60,4 +61,5 @@ def _machine() -> str:
     model = platform.machine()
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         model += next((line for line in lines if line.startswith("model name")), "")
-    return hashlib.sha256(f"{model} {pyfftw.__version__}".encode()).hexdigest()[:12]
+    build = pyfftw.export_wisdom()[0].splitlines()[0]
+    return hashlib.sha256(model.encode() + build).hexdigest()[:12]

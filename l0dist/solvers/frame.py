@@ -25,6 +25,10 @@ _LEAD = 7.0
 # ... but in one iteration by no more and no less than these factors.
 _FASTEST_FALL, _SLOWEST_FALL = 0.87, 0.975
 _SETTLING_ITERATIONS = 3
+# Noise allows a high threshold at once, but the phase and the gaps in k-space still take time.
+_FEWEST_ITERATIONS = 20
+# A threshold at the level of the noise leaves a misfit of at least a third of that level.
+_PER_MISFIT = 3.5
 _SHIFTS = 8
 # The plastic number's sequence spreads any run of shifts evenly over the block.
 _SHIFT_STRIDES = np.array([0.7548777, 0.5698403])
@@ -36,10 +40,12 @@ class FrameState:
     previous: Vector
     #: Aᴴb
     back_projection: Vector
-    #: ‖A‖²
-    curvature: float
-    first_threshold: float
+    data_norm: float
+    #: ‖A‖
+    size: float
+    #: Where the threshold is heading, and the lowest that this may ever become.
     last_threshold: float
+    floor: float
     #: That of the latest iteration.
     threshold: float
     iteration: int = 0
@@ -47,6 +53,8 @@ class FrameState:
     settled: int = 0
     #: The root mean square of x − previous.
     change: float = math.inf
+    #: ‖Ax − b‖ where the latest gradient was taken.
+    misfit: float = math.inf
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +77,7 @@ class Frame(Method[FrameState]):
     noise_norm: float | None = None
     #: `hard` keeps or drops each coefficient.
     variant: Literal["smooth", "hard"] = "smooth"
-    #: Converged once x changes by less than this share of the last threshold, as a mean square.
+    #: Converged once a pixel's typical change is under this share of the last threshold.
     tolerance: float = 0.2
 
     def check(self, problem: Problem) -> None:
@@ -84,35 +92,48 @@ class Frame(Method[FrameState]):
         back = operator.adjoint(problem.data)
         size = spectral_norm(operator, back) or 1.0
         x = back / size**2
-        peak = vectors.maximum(abs(x))
+        peak, data_norm = vectors.together(
+            reductions.maximum(abs(x)), reductions.norm(problem.data)
+        )
         if self.weight is None:
-            noise = (self.noise_norm or 0.0) / math.sqrt(operator.measurement_count)
-            last = default_weight(noise, peak * size) / size
+            floor = _FLOOR * peak
+            last = math.hypot(_per_sample(problem, self.noise_norm or 0.0) / size, floor)
         else:
             # The shrinkage works in single precision, which resolves nothing finer.
-            last = max(self.weight / size, 1e-6 * peak)
+            floor = last = max(self.weight / size, 1e-6 * peak)
         first = max(_FIRST * peak, 2 * last) if peak else 0.0
         if problem.x0 is not None and peak:
             x, first = problem.x0, last
-        return FrameState(x, x, back, size**2, first, last, threshold=first)
+        return FrameState(x, x, back, data_norm, size, last, floor, threshold=first)
 
     def step(self, problem: Problem, state: FrameState) -> FrameState:
         k, threshold = state.iteration, self._next_threshold(problem, state)
         ahead = state.x + min(k / (k + 3), _MOST_MOMENTUM) * (state.x - state.previous)
-        descended = self._descend(problem, state, ahead, _STEP)
-        axis = _first_grid_axis(descended.shape)
+        gradient = problem.operator.normal(ahead) - state.back_projection
+        axis = _first_grid_axis(ahead.shape)
         function = partial(_shrink_image, threshold, k, self.variant == "hard", axis)
-        x = vectors.stencil(function, REACH, descended, axis=axis)
-        del ahead, descended
-        [moved] = vectors.together(reductions.norm(x - state.x))
+        x = vectors.stencil(function, REACH, ahead - _STEP / state.size**2 * gradient, axis=axis)
+        moved, along, overlap = vectors.together(
+            reductions.norm(x - state.x),
+            reductions.dot(ahead, gradient),
+            reductions.dot(ahead, state.back_projection),
+        )
+        misfit = math.sqrt(abs(along - overlap + state.data_norm**2))
+        last = state.last_threshold
+        if threshold == last:
+            # Real noise would leave a misfit. Without one, what was taken for noise is signal.
+            fitted = _PER_MISFIT * _per_sample(problem, misfit) / state.size
+            last = last if fitted > 0.9 * last else max(fitted, state.floor)
         return replace(
             state,
             x=x,
             previous=state.x,
+            last_threshold=last,
             threshold=threshold,
             iteration=k + 1,
-            settled=state.settled + (threshold == state.last_threshold),
+            settled=state.settled + 1 if threshold == last else 0,
             change=moved / math.sqrt(x.size),
+            misfit=misfit,
         )
 
     def _next_threshold(self, problem: Problem, state: FrameState) -> float:
@@ -125,26 +146,26 @@ class Frame(Method[FrameState]):
         hurried = now * (last / now) ** (1 / left) if left > 1 else last
         return max(min(followed, hurried), last)
 
-    def _descend(self, problem: Problem, state: FrameState, x: Vector, step: float) -> Vector:
-        gradient = problem.operator.normal(x) - state.back_projection
-        return x - (step / state.curvature) * gradient
-
     def finished(self, problem: Problem, state: FrameState) -> Status | None:
-        if state.first_threshold == 0:  # Aᴴb = 0, so x = 0.
+        if state.threshold == 0:  # Aᴴb = 0, so x = 0.
             return Status.CONVERGED
-        still = state.change <= self.tolerance * state.last_threshold
-        return Status.CONVERGED if still and state.settled >= _SETTLING_ITERATIONS else None
+        converged = (
+            state.change <= self.tolerance * state.last_threshold
+            and state.settled >= _SETTLING_ITERATIONS
+            and state.iteration >= min(_FEWEST_ITERATIONS, self.iteration_limit(problem))
+        )
+        return Status.CONVERGED if converged else None
 
     def metrics(self, state: FrameState) -> dict[str, float]:
-        return {"threshold": state.threshold, "change": state.change}
+        return {"residual_norm": state.misfit, "threshold": state.threshold, "change": state.change}
 
     def solution(self, problem: Problem, state: FrameState) -> Vector:
-        return self._descend(problem, state, state.x, 1.0)
+        gradient = problem.operator.normal(state.x) - state.back_projection
+        return state.x - gradient / state.size**2
 
 
-def default_weight(noise: float, peak: float) -> float:
-    """The last threshold for one sample's noise level and an image's peak."""
-    return math.hypot(noise, _FLOOR * peak)
+def _per_sample(problem: Problem, norm: float) -> float:
+    return norm / math.sqrt(problem.operator.measurement_count)
 
 
 def _first_grid_axis(shape: tuple[int, ...]) -> int:
