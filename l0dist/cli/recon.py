@@ -2,6 +2,7 @@
 
 import gc
 import json
+import logging
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
@@ -66,6 +67,8 @@ def recon(
         where: dict[str, Any] = {"workers": workers, "memory_limit": memory_limit, "split": split}
         if scheduler:
             where["client"] = stack.enter_context(connect_scheduler(scheduler))
+            # A lost scheduler is reported in one line, without Dask's traceback beside it.
+            logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         if dry_run:
             _explain(scan, method, chosen, where, as_json)
             return

@@ -69,7 +69,8 @@ class _Assignment:
             history = solved.history if geometry.count == 1 else []
             endings[number] = Ending(solved.status, solved.iterations, history)
             write_json(join(self.folder, "finished", number), endings[number])
-            remove(join(self.folder, "checkpoints", number))
+            if self.checkpointed:
+                remove(join(self.folder, "checkpoints", number))
         return endings
 
     def _hooks(self, number: int) -> Hooks:

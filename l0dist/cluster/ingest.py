@@ -1,6 +1,6 @@
 """Copying a scan into the work directory, in chunks from which one block is cheap to read.
 
-The layout depends on the scan alone, so a run resumes on any number of workers.
+The layout depends only on the scan, so a run resumes on any number of workers.
 """
 
 import math
@@ -81,7 +81,9 @@ def declare(scan: Scan, geometry: Geometry, sampling: Sampling | None, location:
             if axis == geometry.readout:
                 shape[number] = geometry.sizes[axis]
         dtype = array.dtype if name in ("mask", "trajectory", "density") else np.complex64
-        stored[name] = create_array(join(location, name), shape, dtype, chunks)
+        # Named by its chunks too, which follow those of the file that the samples came from.
+        place = join(location, "-".join(map(str, [name, *chunks])))
+        stored[name] = create_array(place, shape, dtype, chunks)
     return Staged(geometry, stored, planes)
 
 

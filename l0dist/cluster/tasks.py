@@ -71,7 +71,8 @@ class Tasks:
                 self.hooks.raise_if_cancelled()
                 yield job, function(job)
             return
-        waiting, running = iter(jobs), {}
+        waiting = iter(jobs)
+        running: dict[Any, Job] = {}
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         try:
             while True:
@@ -108,6 +109,7 @@ class Tasks:
 def _outcome(future: Any) -> Any:
     from distributed import KilledWorker
     from distributed.client import FutureCancelledError
+    from distributed.comm import CommClosedError
 
     try:
         return future.result()
@@ -116,7 +118,7 @@ def _outcome(future: Any) -> Any:
             "the same task killed several workers in turn; most likely it needs more memory than "
             "they have (see --memory-limit)"
         ) from error
-    except FutureCancelledError as error:
+    except (FutureCancelledError, CommClosedError) as error:
         raise RunError("the Dask scheduler was lost, or dropped the run's tasks") from error
     finally:
         future.release()

@@ -33,8 +33,8 @@ async def _serve(options: dict[str, Any]) -> None:
 
     # Arrays inside a task cannot be spilled, so pausing would only stop the run for good.
     dask.config.set({**QUIET_DASK, "distributed.worker.memory.pause": False})
-    address = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
-    async with Worker(nthreads=1, death_timeout=60, **address, **options) as worker:
+    options = options | {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    async with Worker(nthreads=1, death_timeout=60, dashboard=False, **options) as worker:
         await worker.finished()
 
 

@@ -100,7 +100,7 @@ class Geometry:
         assert self.readout
         full, given = self.sizes[self.readout], values.shape[axis]
         values = np.moveaxis(values, axis, -1)
-        shifted = np.zeros((*values.shape[:-1], full), np.complex64)
+        shifted: np.ndarray = np.zeros((*values.shape[:-1], full), np.complex64)
         shifted[..., : given - given // 2] = values[..., given // 2 :]
         shifted[..., full - given // 2 :] = values[..., : given // 2]
         np.fft.ifft(shifted, norm="ortho", out=shifted)

@@ -43,10 +43,9 @@ class Sampling:
     def add(self, region: Region, measured: np.ndarray) -> None:
         """Take in one more region, which spans all the coils."""
         if "coil" in self.axes:
-            measured = measured.any(axis=self.axes.index("coil"), keepdims=True)
+            measured = self._shadow(measured, "coil")
         for axis, lines in self.lines.items():
-            shadow = measured.any(axis=self.axes.index(axis), keepdims=True)
-            lines[broadcast_region(region, lines.shape)] |= shadow
+            lines[broadcast_region(region, lines.shape)] |= self._shadow(measured, axis)
         self.counts[broadcast_region(region, self.counts.shape)] += self._total(measured)
 
     def merged(self, other: "Sampling") -> "Sampling":
@@ -56,7 +55,7 @@ class Sampling:
     def extent(self, axis: str) -> np.ndarray:
         """The positions along an axis at which anything was measured."""
         first, second = (other for other in SPATIAL_AXES if other != axis)
-        return self.lines[first].any(axis=self.axes.index(second), keepdims=True)
+        return self._shadow(self.lines[first], second)
 
     def readout(self) -> str | None:
         """An axis along which each volume's lines all run alike, without a gap.
@@ -72,6 +71,9 @@ class Sampling:
             if whole_lines.all() and self._total(edges).max() <= 2:
                 candidates.append((bool((~extent & (self.counts > 0)).any()), axis))
         return min(candidates)[1] if candidates else None
+
+    def _shadow(self, flags: np.ndarray, axis: str) -> np.ndarray:
+        return np.asarray(flags.any(axis=self.axes.index(axis), keepdims=True))
 
     def _total(self, flags: np.ndarray) -> np.ndarray:
         return flags.sum(axis=tuple(map(self.axes.index, SPATIAL_AXES)), keepdims=True)

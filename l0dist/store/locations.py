@@ -6,6 +6,7 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -44,15 +45,19 @@ def join(location: Location, *names: object) -> str:
 
 def bucket(location: Location) -> Any:
     """The obstore client for the keys under an s3:// URL, set up by the AWS_ variables."""
-    stores = import_extra("obstore.store", "s3", "a store on S3")
     if not any(map(os.environ.get, _CREDENTIALS)):
         raise InputError(f"{location}: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY to use S3")
-    endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT", "")
-    with remote_errors(location):
+    variables = tuple(item for item in os.environ.items() if item[0].startswith("AWS_"))
+    return _connect(absolute(location), variables)
+
+
+@lru_cache(32)
+def _connect(url: str, variables: tuple[tuple[str, str], ...]) -> Any:
+    stores = import_extra("obstore.store", "s3", "a store on S3")
+    plain = any(name.startswith("AWS_ENDPOINT") and "http://" in text for name, text in variables)
+    with remote_errors(url):
         return stores.S3Store.from_url(
-            absolute(location),
-            client_options={"allow_http": endpoint.startswith("http://")},
-            retry_config={"max_retries": 5},
+            url, client_options={"allow_http": plain}, retry_config={"max_retries": 5}
         )
 
 

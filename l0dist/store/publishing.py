@@ -72,6 +72,6 @@ def copy_array(location: Location, array: Any, axes: Sequence[str]) -> None:
     for region in regions(array.shape, piece_shape(array, size=_COPY_BYTES, unit=chunks)):
         values = np.asarray(array[region])
         if stored is None:
-            sparse = dtype.kind == "b" or np.count_nonzero(values) < 0.7 * values.size
+            sparse = dtype.kind == "b" or int(np.count_nonzero(values)) < 0.7 * values.size
             stored = create_array(location, array.shape, dtype, chunks, axes=axes, compress=sparse)
         stored[region] = values

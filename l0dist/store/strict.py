@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import zarr
@@ -53,4 +53,4 @@ def open_strictly(location: str) -> Any:
     )
     store.location = location
     config: Any = {"write_empty_chunks": True, "order": "C"}
-    return zarr.Array(zarr.AsyncArray(metadata, StorePath(store), config))
+    return zarr.Array(zarr.AsyncArray(cast(Any, metadata), StorePath(store), config))

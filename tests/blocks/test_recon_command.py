@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -104,7 +105,11 @@ def test_a_second_run_on_one_output_is_refused_and_harms_nothing(recon):
         assert code == 2
         assert "already making" in err
         assert children(directory)
+    left_by_a_killed_run, anothers = ".out.cfl.0a1b.partial", ".out2.cfl.0a1b.partial"
+    for name in (left_by_a_killed_run, anothers):
+        Path(name).touch()
     assert recon("k.npy", "out")[0] == 0
+    assert sorted(map(str, Path().iterdir())) == [anothers, "k.npy", "out.cfl", "out.hdr"]
 
 
 def test_a_real_scan_needs_no_option(sample_data, tmp_path):

@@ -58,6 +58,11 @@ def awkward_scans(folder):
     stack = slices()
     stack[1] = 0
     write_scan(Scan(kspace, "coil,z,y,x"), folder / "scan.zarr")
+    spokes = (
+        np.exp(1j * np.linspace(0, np.pi, 20, endpoint=False))[:, None] * np.arange(-16, 16) / 2
+    )
+    points = np.stack([spokes.real, spokes.imag], axis=-1)
+    radial = np.exp(-(np.abs(spokes) ** 2) / 8) * random_array((2, 3, 1, 1), np.complex64)
     return {
         "column-major file": Scan(on_disk(kspace.T, folder / "k"), "x,y,z,coil", matrix={"x": 7}),
         "store": open_scan(folder / "scan.zarr"),
@@ -66,6 +71,7 @@ def awkward_scans(folder):
         "calibration data": Scan(kspace, "coil,z,y,x", reference=kspace[:, 6:18, 8:20, 1:9]),
         "one coil, double": Scan(kspace[0].astype(complex), "y,z,x", matrix={"y": 11, "z": 1}),
         "slices, one empty": Scan(on_disk(stack, folder / "s"), "slice,coil,y,x"),
+        "radial frames": Scan(radial, "frame,coil,shot,sample", trajectory=points),
         "slices, one mask": Scan(stack, "slice,coil,y,x", stack[0, 0] != 0),
     }
 
