@@ -3,12 +3,16 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
+import nibabel
 import numpy as np
 import scipy.io
 
+from l0dist.mri.masks import make_mask
+from l0dist.mri.phantoms import head
+from l0dist.mri.simulation import scan_image
 from l0dist.operators.fft import centred_fft
 
 
@@ -77,3 +81,46 @@ def standard_cases() -> Iterator[Case]:
             mask = random_mask(kspace.shape[1:], rate, lines, 16 if name == "brain16" else 24)
             label = f"{name} {rate}x{' lines' * lines}"
             yield Case(label, kspace, mask, root_sum_of_squares(kspace))
+
+
+def held_out_cases() -> Iterator[Case]:
+    """Other anatomy, coils, masks and noise. No constant in l0dist was chosen on these."""
+    scans, folder = real_scans(), sample_data()
+
+    def real(name: str, kspace: np.ndarray, pattern: str, rate: float) -> Case:
+        mask = make_mask(kspace.shape[1:], pattern, rate, seed=7)
+        return Case(f"{name}, {pattern} {rate:g}x", kspace, mask, root_sum_of_squares(kspace))
+
+    def simulated(name: str, image: np.ndarray, coils: int, noise: float, *mask: Any) -> Case:
+        scan, truth = scan_image(image, coils, rate=1, noise=noise, seed=7)
+        case = real(f"{name}, {coils} coils, noise {noise:g}", scan.kspace, *mask)
+        return case._replace(reference=truth)
+
+    yield real("brain8", scans["brain8"], "poisson", 6)
+    yield real("brain8, 3 coils", scans["brain8"][::3], "variable-density", 4)
+    yield real("brain8, noise 0.03", with_noise(scans["brain8"], 0.03, seed=7), "lines", 2.5)
+    yield real("brain16, 8 coils", scans["brain16"][::2], "radial", 4)
+    yield real("brain16, noise 0.005", with_noise(scans["brain16"], 0.005, 7), "poisson", 5)
+    yield real("head1", scans["head1"], "lines", 2.5)
+    lattice = np.fromfile(folder / "espirit-brain8/und2x2.cfl", np.complex64).reshape(8, 180, 230)
+    full = scans["brain8"]
+    yield Case("brain8, 2 × 2 lattice", full, lattice.any(axis=0).T, root_sum_of_squares(full))
+
+    volume = nibabel.load(folder / "niivue/chris_t1.nii.gz").get_fdata(dtype=np.float32)
+    with h5py.File(folder / "ismrmrd-image/image.h5", "r") as file:
+        [series] = file.values()
+        other = series["image_0/data"][0, 0, 0].reshape(256, 2, 256, 2).mean(axis=(1, 3))
+    yield simulated("coronal", volume[:181, 120, :179], 6, 0.005, "regular", 3)
+    yield simulated("coronal", volume[:, 80], 16, 0.1, "variable-density", 4)
+    yield simulated("viewer image", other, 4, 0.01, "variable-density", 5)
+    yield simulated("viewer image", other, 1, 0.003, "poisson", 3)
+    yield simulated("phantom", head((160, 160), seed=7), 8, 0.02, "lines", 4)
+
+
+def folded_case() -> Case:
+    """brain8 in a field of view a third narrower than its own, so that the head folds over."""
+    images = centred_fft(real_scans()["brain8"], (1, 2), inverse=True)
+    wide = np.pad(images, ((0, 0), (0, 0), (90, 90)))
+    kspace = centred_fft(wide.reshape(8, 230, 3, 120).sum(axis=2), (1, 2))
+    mask = make_mask(kspace.shape[1:], "regular", 2)
+    return Case("brain8 folded, regular 2x", kspace, mask, root_sum_of_squares(kspace))

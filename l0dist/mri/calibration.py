@@ -21,8 +21,9 @@ from l0dist.mri.noise import estimate_noise, whitening_matrix
 from l0dist.mri.settings import Settings
 
 _MOST_BLOCKS = 8
-# Objects that only touch the edge of the field of view stay well below this, and folded ones above.
-_FOLDED_SHARE = 0.002
+# A second set of maps is used if the share of the energy that only it explains is above twice the
+# noise's share, within these bounds. An object that merely touches the edge gives 0.0003.
+_FOLDED_SHARES = 0.0003, 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +84,15 @@ def calibrate(
         noise=float(np.median(noises)),
         whitening=whitening,
         phase_reference=reference,
-        map_sets=settings.coil.map_sets or 1 + int(np.mean(folded) > _FOLDED_SHARE),
+        map_sets=settings.coil.map_sets or 1 + int(np.mean(folded) > 1),
     )
 
 
 class _Finding(NamedTuple):
     peak: float
     noise: float
-    folded_share: float
+    #: Above 1 if the block needs a second set of maps.
+    folding: float
     coil_covariance: np.ndarray
 
 
@@ -103,9 +105,12 @@ def _examine(block: Block, whitening: np.ndarray, settings: Settings) -> _Findin
     noise, folded = estimate_noise(block, whitening), 0.0
     if len(centre) > 1 and block.maps is None and settings.method != "zero-filled":
         region = centre if block.trajectory is not None else calibration_region(block)
-        if settings.coil.map_sets is None:
+        if settings.coil.map_sets is None and region.any():
             region, power = virtual_coils(region, whitening / peak)
-            folded = folded_share(region[: coils_needed(power, noise / peak, 1e-3)], noise / peak)
+            level = noise / peak
+            noise_share = level**2 * math.prod(block.image_shape) / (power.sum() * region[0].size)
+            share = folded_share(region[: coils_needed(power, level)], level)
+            folded = share / np.clip(2 * noise_share, *_FOLDED_SHARES)
     return _Finding(peak, noise, folded, samples @ samples.conj().T)
 
 

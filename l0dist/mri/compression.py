@@ -2,6 +2,9 @@
 
 import numpy as np
 
+# The share of the signal's energy that may be lost. Each coil costs two FFTs an iteration.
+_LOSS = 1e-3
+
 
 def principal_coils(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The unitary (virtual coil, coil) matrix, strongest first, and each one's mean power."""
@@ -17,7 +20,10 @@ def virtual_coils(region: np.ndarray, whitening: np.ndarray) -> tuple[np.ndarray
     return np.tensordot(compression, white, 1), power
 
 
-def coils_needed(power: np.ndarray, noise: float, loss: float) -> int:
-    """How many virtual coils hold all but this share of the signal that stands above the noise."""
-    signal = np.cumsum(np.maximum(power - 1.5 * noise**2, 0))
-    return 1 + int(np.searchsorted(signal, (1 - loss) * signal[-1]))
+def coils_needed(power: np.ndarray, noise: float, worth: np.ndarray | float = 1.0) -> int:
+    """How many virtual coils hold nearly all the signal that stands above the noise.
+
+    `worth` is each one's power before whitening, for a unit of power after it.
+    """
+    signal = np.cumsum(worth * np.maximum(power - 1.5 * noise**2, 0))
+    return 1 + int(np.searchsorted(signal, (1 - _LOSS) * signal[-1]))

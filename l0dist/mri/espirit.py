@@ -75,13 +75,20 @@ def one_set(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
 def two_sets(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
     """Maps (2, coil, *positions); the second fades to zero where nothing folds over.
 
-    The pair can swap from one pixel to the next, so these cannot be interpolated.
+    Where two objects overlap the pair can swap from one pixel to the next, so there each pixel
+    is solved for itself.
     """
-    maps = np.empty((2, series.shape[-1], *map(len, positions)), np.complex64)
-    for row, where in enumerate(positions[0]):
-        values, vectors = np.linalg.eigh(pixel_matrices(series, [where[None], *positions[1:]])[0])
+    coarse = [_coarse(fine) for fine in positions]
+    second = np.linalg.eigvalsh(pixel_matrices(series, coarse))[..., 1]
+    for axis, fine in enumerate(positions):
+        second = _along(_cubic_weights(coarse[axis], fine), second, axis).real
+    first = one_set(series, positions)
+    maps = np.concatenate([first, np.zeros_like(first)])
+    for row, overlap in enumerate(second < _FADE_TO):
+        matrices = pixel_matrices(series, [positions[0][row : row + 1], *positions[1:]])[0]
+        values, vectors = np.linalg.eigh(matrices[overlap])
         vectors[..., 1] *= np.interp(values[..., 1:2], (_FADE_FROM, _FADE_TO), (1, 0))
-        maps[:, :, row] = np.moveaxis(vectors[..., :2], (-1, -2), (0, 1))
+        np.moveaxis(maps[:, :, row], (0, 1), (-1, -2))[overlap] = vectors[..., :2]
     return maps
 
 

@@ -13,9 +13,6 @@ from l0dist.mri.settings import Settings
 from l0dist.operators.base import Operator
 from l0dist.operators.coils import Sense
 
-# The share of the signal's energy that compression may lose. Each coil costs two FFTs an iteration.
-_LOSS = 1e-3
-
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -87,7 +84,8 @@ def coil_model(region: np.ndarray, calibration: Calibration, settings: Settings)
     )
     region = np.tensordot(whitening, region, 1)
     compression, power = principal_coils(region)
-    compression = compression[: settings.coil.coils or coils_needed(power, noise, _LOSS)]
+    worth = np.linalg.norm(np.linalg.solve(whitening, compression.conj().T), axis=0) ** 2
+    compression = compression[: settings.coil.coils or coils_needed(power, noise, worth)]
     return CoilModel(
         (compression @ whitening).astype(np.complex64),
         pixel_series(np.tensordot(compression, region, 1), noise),

@@ -12,7 +12,7 @@ from l0dist.mri.espirit import patch_matrix
 # Where the two outer rings begin, as shares of the samples in order of radius.
 _RINGS = 0.5, 0.8
 # Extrapolation is not trusted to explain away more than this leaves of their power.
-_LEAST_SHARE = 0.1
+_LEAST_SHARE = 0.25
 _DEAD = 1e-9
 # Overlapping windows repeat samples, which widens the spectrum of pure noise by about this much.
 _OVERLAP_SLACK = 1.3
@@ -40,7 +40,7 @@ def estimate_noise(block: Block, whitening: np.ndarray) -> float:
 def _noise_in_outskirts(block: Block, whitening: np.ndarray) -> tuple[float, float]:
     """The level at the edge of k-space, and the same less the signal that should be left there.
 
-    That signal is extrapolated from the next ring in, as the 1/r³ power of an object's edges.
+    That signal is extrapolated from the next ring in, as a power 1/r^3.5: sharp edges give 3.
     """
     if block.trajectory is None:
         offsets = (np.argwhere(block.mask) - np.array(block.mask.shape) // 2) / block.mask.shape
@@ -52,7 +52,7 @@ def _noise_in_outskirts(block: Block, whitening: np.ndarray) -> tuple[float, flo
     rings = order[middle : edge + 1], order[edge:]
     kspace = block.kspace.reshape(len(block.kspace), -1)
     inner, outer = (_typical_power(whitening @ kspace[:, measured[ring]]) for ring in rings)
-    decay = min(0.7, np.mean(radius[rings[1]] ** -3) / np.mean(radius[rings[0]] ** -3))
+    decay = min(0.7, np.mean(radius[rings[1]] ** -3.5) / np.mean(radius[rings[0]] ** -3.5))
     floor = (outer - decay * inner) / (1 - decay)
     return math.sqrt(outer), math.sqrt(np.clip(floor, _LEAST_SHARE * outer, outer))
 
