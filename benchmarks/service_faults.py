@@ -33,17 +33,21 @@ def make_case(number: int) -> tuple[Any, dict[str, Any]]:
         x = generator.standard_normal(512) * (generator.random(512) < 0.03)
         return (operator, operator @ x), {"method": "pdasc"}
     scan = simulate((32, 32), coils=4, rate=2, seed=number, centre=12)[0]
-    if number % 10 == 4:  # Enough work that it spreads over the cluster.
-        scan = simulate((64, 64), coils=4, rate=2, seed=number, centre=12)[0]
-        slices = np.stack([(1 + index / 8) * scan.kspace for index in range(48)])
-        return l0dist.Scan(slices, ("slice", *scan.axes)), {"method": "pdasc", "max_iterations": 1}
-    return scan, {"max_iterations": 300}
+    if number % 10 == 4:  # With a limit this high, the planner spreads it over the cluster.
+        slices = np.stack([(1 + index / 8) * scan.kspace for index in range(8)])
+        return l0dist.Scan(slices, ("slice", *scan.axes)), {"max_iterations": 10**4}
+    if number % 10 == 6:
+        return scan, {"grid": {"weight": [0.003, 0.01, 0.1, 0.3]}}
+    return scan, {"max_iterations": 200, "tolerance": 0}
 
 
 def is_right(number: int, result: Any) -> bool:
     subject, options = make_case(number)
     if isinstance(subject, tuple):
         found, expected = result.x, l0dist.solve(*subject, **options).x
+    elif "grid" in options:
+        tables = result.table, l0dist.sweep(subject, workers=0, progress=False, **options).table
+        found, expected = (table["score"].to_numpy() for table in tables)
     else:
         found, expected = result.image, l0dist.reconstruct(subject, workers=0, **options).image
     return bool(np.linalg.norm(found - expected) <= 1e-3 * np.linalg.norm(expected))
@@ -78,19 +82,22 @@ class Trial:
             batch = numbers[index :: len(kinds)]
             if kind == "client":
                 self.kill_client(batch[0])
-            # Something must be running for a kill to mean anything.
-            decoy = self.service.submit(
-                make_case(0)[0], max_iterations=10**8, priority=1, name="decoy"
-            )
-            for number in batch:
-                self.submit(number)
-            if kind != "client":
-                self.wait_for(lambda: self.server.runner_of(decoy.id), "a job to run")  # noqa: B023
-                time.sleep(self.random.uniform(0, 0.15))
-                self.kill(kind, decoy.id)
-            decoy.cancel()
+                for number in batch:
+                    self.submit(number)
+            else:
+                self.kill_amid(batch, kind)
             self.kills[kind] += 1
         self.wait_for(lambda: all(job.finished for job in self.service.jobs()), "the jobs", 900)
+
+    def kill_amid(self, batch: list[int], kind: str) -> None:
+        # An endless job makes sure that something is running when the kill comes.
+        decoy = self.service.submit(make_case(0)[0], name="decoy", priority=1, **rig.ENDLESS)
+        self.wait_for(lambda: self.server.runner_of(decoy.id), "a job to run")
+        for number in batch:
+            self.submit(number)
+        time.sleep(self.random.uniform(0, 0.15))
+        self.kill(kind, decoy.id)
+        decoy.cancel()
 
     def submit(self, number: int) -> None:
         if number not in self.acknowledged:
@@ -118,7 +125,10 @@ class Trial:
             np.save(source, subject.kspace)
             flags = ["--axes", ",".join(subject.axes)]
         for name, value in options.items():
-            flags += ["--method", value] if name == "method" else ["--set", f"{name}={value}"]
+            if name == "grid":
+                flags += ["--grid", "weight=" + ",".join(map(str, value["weight"]))]
+            else:
+                flags += ["--method", value] if name == "method" else ["--set", f"{name}={value}"]
         flags += ["--name", str(number), "--idempotency-key", f"key-{number}"]
         command = [*rig.L0DIST, "submit", str(source), *flags, "--workspace", self.server.workspace]
         jobs = self.server.workspace / "jobs"

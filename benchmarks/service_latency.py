@@ -13,7 +13,7 @@ import numpy as np
 
 import l0dist
 from benchmarks.measure import best_time, print_table, verdict
-from benchmarks.service_rig import Server, until
+from benchmarks.service_rig import ENDLESS, Server, until
 from l0dist.mri.simulation import simulate
 
 
@@ -41,7 +41,7 @@ def measure_latency(
     service: Any, scan: l0dist.Scan, path: Path, queued: int, count: int
 ) -> list[tuple[Any, ...]]:
     """The one worker is kept busy, so that every other job stays in the queue."""
-    blocker = service.submit(scan, max_iterations=10**9, priority=1)
+    blocker = service.submit(scan, priority=1, **ENDLESS)
     until(lambda: blocker.status().state == "running", "the worker to be busy")
     jobs, random = [service.submit(scan) for _ in range(queued)], Random(0)
     calls = {

@@ -16,6 +16,8 @@ import l0dist
 
 DEPLOY = Path(__file__).parents[1] / "deploy"
 L0DIST = (sys.executable, "-m", "l0dist")
+#: Options with which a reconstruction runs until it is stopped.
+ENDLESS = {"max_iterations": 10**8, "tolerance": 0}
 _NO_DASHBOARD = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 

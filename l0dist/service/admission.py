@@ -16,6 +16,8 @@ from l0dist.service.queue import JobRow
 SUSPECT_FAILURES = 2
 #: How long a job may hold its place against one that has not run yet; it doubles each time.
 TURN_SECONDS = 90.0
+#: The same for a large job whose long blocks keep a small job from the worker that it was given.
+BLOCKING_SECONDS = 15.0
 #: How long others may pass a job that waits for memory.
 PASSING_SECONDS = 60.0
 
@@ -73,6 +75,15 @@ def should_yield(running: JobRow, seconds: float, waiting: JobRow) -> bool:
         and waiting.request.priority >= running.request.priority
         and waiting.estimate.worker_bytes <= running.estimate.worker_bytes
         and seconds > TURN_SECONDS * 2 ** (running.attempts - 1)
+    )
+
+
+def blocks_too_long(large: JobRow, small: JobRow, waited: float) -> bool:
+    """Whether a large job's blocks are stopped, to resume behind a small job that waits for one."""
+    return (
+        large.estimate.spread
+        and small.request.priority >= large.request.priority
+        and waited > BLOCKING_SECONDS * 2 ** (large.attempts - 1)
     )
 
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
@@ -128,7 +128,7 @@ class Api:
         if self.queue.get(job_id).request.kind == "sweep":
             from l0dist.cluster.sweeps.outcome import open_sweep
 
-            found = open_sweep(location).best
+            found: Any = open_sweep(location).best
         else:
             found = open_result(location)
         if not found.axes or found.image.ndim < 2:

@@ -89,6 +89,7 @@ class Dispatcher:
                     if view.workers and not self.draining:
                         self._admit(view, spread=False)
                         self._admit(view, spread=True)
+                        self._unblock()
             except Exception:  # Such as a full disk, which may pass.
                 log.exception("the dispatcher could not do its work, and will try again")
                 self._closed.wait(2)
@@ -146,6 +147,17 @@ class Dispatcher:
             ):
                 self._move(attempt.order.job, State.QUEUED, turn=time.time())
                 return
+
+    def _unblock(self) -> None:
+        """Dask cannot put a task ahead of one that is already running, however long that takes."""
+        for large in (attempt for attempt in self._wanted() if not attempt.placement.worker):
+            if any(
+                admission.blocks_too_long(large.order.job, small.order.job, small.seconds)
+                and large.began < small.began
+                and not small.order.folder.claimed
+                for small in self._wanted()
+            ):
+                self._move(large.order.job, State.QUEUED)
 
     def _begin(self, placement: Placement, view: View) -> None:
         job = self._queue.start(placement.job)

@@ -47,11 +47,12 @@ class Intake:
         """Small input is copied. Large input stays where it is, and must stay as it is."""
         if request.input is None:
             raise InputError("the request names no input: give input.path, or upload the arrays")
+        # This comes first: a client whose path is refused uploads instead, under the same key.
+        files = self._roots.confine(request.input)
         digest = hashlib.sha256(json.dumps(request.model_dump(), sort_keys=True).encode())
         if earlier := self._queue.repeated(request.idempotency_key, digest.hexdigest()):
             return earlier
         self._queue.check_room()
-        files = self._roots.confine(request.input)
         request = request.model_copy(update={"input": files})
         stamps = stamp(files.paths.values())
         bundle = subjects.gather(**files.model_dump())

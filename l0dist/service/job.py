@@ -90,7 +90,7 @@ class Job:
         self._transport.call("GET", f"{self._path}/result", save_to=archive)
         unpack(archive, archive.parent)
         archive.unlink()
-        return restore(archive.parent, owner)
+        return restore(archive.parent, owner.cleanup)
 
     def cancel(self) -> JobStatus:
         """Stop the job. One that has already ended is left as it is."""

@@ -1,16 +1,39 @@
 """What travels as JSON: a request for a job, and the job's status."""
 
+import sys
 from enum import StrEnum
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    JsonValue,
+    ValidationError,
+    model_validator,
+)
 
 from l0dist.errors import InputError
 
 Text = Annotated[str, Field(min_length=1, max_length=200)]
 PathText = Annotated[str, Field(min_length=1, max_length=4096)]
 Kind = Literal["reconstruct", "solve", "sweep"]
-Options = dict[Text, JsonValue]
+
+
+def _storable(value: Any) -> Any:
+    """Python's JSON also lets in numbers and text that nothing else can hold."""
+    if isinstance(value, dict | list):
+        for item in [*value.keys(), *value.values()] if isinstance(value, dict) else value:
+            _storable(item)
+    elif isinstance(value, str) and not value.isprintable():
+        raise ValueError("text in an option must be printable")
+    elif isinstance(value, int | float) and not abs(value) <= sys.float_info.max:
+        raise ValueError("numbers must be finite")
+    return value
+
+
+Options = Annotated[dict[Text, JsonValue], AfterValidator(_storable)]
 
 
 class State(StrEnum):
@@ -133,7 +156,9 @@ def describe_invalid(problems: Any) -> str:
     """One line for pydantic's list of problems."""
     lines = []
     for problem in problems[:3]:
-        place = ".".join(str(part) for part in problem["loc"] if part != "body")
+        # The rest of a location is positions, and the names of the types that were tried.
+        names = [part for part in problem["loc"] if str(part).isidentifier() and part != "body"]
+        place = ".".join(names)
         lines.append(f"{place or 'the request'}: {problem['msg'].removeprefix('Value error, ')}")
     return "; ".join(lines)
 

@@ -57,7 +57,7 @@ class Network:
         }
         files = {name: str(path) for name, path in given.items() if path}
         if address.startswith("tls://") or files:
-            security = Security(require_encryption=True, **files)
+            security: Any = Security(require_encryption=True, **files)
             if not (security.tls_ca_file and security.tls_client_cert):
                 raise InputError("a TLS scheduler needs --tls-ca-file, --tls-cert and --tls-key")
             return security

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from l0dist.errors import InputError, RunError
+from l0dist.formats.lazy import EAGER_BYTES
 from l0dist.mri.scan import Scan
 from l0dist.service.attempts import VERSION, AttemptFolder, History, HopelessError
 from l0dist.solvers.result import Result, Status
@@ -65,8 +66,8 @@ def store(folder: AttemptFolder, made: Made, record: dict[str, Any]) -> None:
     write_json(folder.details, {"version": VERSION, **_encoded(made.details)})
 
 
-def restore(folder: Path, owner: Any) -> Any:
-    """A Reconstruction, Result or Sweep from a copy of an attempt's result, which `owner` keeps."""
+def restore(folder: Path, cleanup: Callable[[], None]) -> Any:
+    """A Reconstruction, Result or Sweep, from a copy that `cleanup` removes after its use."""
     details = _decoded(read_json(folder / "details.json"))
     if details["version"] > VERSION:
         raise InputError("the result comes from a newer l0dist than this one: upgrade l0dist")
@@ -75,25 +76,32 @@ def restore(folder: Path, owner: Any) -> Any:
         from l0dist.store.sweeps import SweepStore
 
         store = SweepStore(folder / "result.zarr")
-        return Sweep(store, details["keys"], details["parameters"], owner)
+        weakref.finalize(store, cleanup)
+        return Sweep(store, details["keys"], details["parameters"])
     stored = open_result(folder / "result.zarr")
+    array: Any = stored.image
+    if details["kind"] == "solve" or math.prod(array.shape) * array.dtype.itemsize <= EAGER_BYTES:
+        array = np.asarray(array)
+        cleanup()
+    else:
+        weakref.finalize(array, cleanup)
     if details["kind"] == "solve":
         facts = details["facts"]
-        return Result(x=np.asarray(stored.image), **facts | {"status": Status(facts["status"])})
+        return Result(x=array, **facts | {"status": Status(facts["status"])})
 
     from l0dist.cluster.planner import Plan
     from l0dist.cluster.reconstruction import Reconstruction
     from l0dist.mri.geometry import Geometry
 
-    weakref.finalize(stored.image, owner.cleanup)
-    geometry = Geometry(**_with_tuples(details["plan"]["geometry"]))
+    planned = _with_tuples(details["plan"])
+    planned["geometry"] = Geometry(**_with_tuples(planned["geometry"]))
     return Reconstruction(
-        array=stored.image,
+        array=array,
         axes=stored.axes,
         statuses=list(map(Status, details["statuses"])),
         history=details["history"],
         record=stored.record,
-        plan=Plan(**_with_tuples(details["plan"]) | {"geometry": geometry}),
+        plan=Plan(**planned),
         scan_axes=tuple(details["scan_axes"]),
         voxel_size=stored.record["voxel_size"],
     )

@@ -99,7 +99,8 @@ def _link(configuration: Configuration, launcher: Launcher | None, stack: ExitSt
     from l0dist.service.link import Link
 
     if address := configuration.network.scheduler:
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # The link says what matters.
+        for name in ("distributed", "distributed.client"):  # The link says what matters.
+            logging.getLogger(name).setLevel(logging.CRITICAL)
         connect = partial(connect_scheduler, address, configuration.network.dask_security())
         return Link(connect(), connect)
     stack.enter_context(dask.config.set(_OWN_CLUSTER))

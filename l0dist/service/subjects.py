@@ -45,11 +45,12 @@ def holds_scan(bundle: Bundle) -> bool:
 def unpack_scan(bundle: Bundle) -> Scan:
     with blaming("the job's input"):
         facts = bundle.content["scan"]
+        arrays: dict[str, Any] = {name: bundle.arrays.get(name) for name in _SCAN_ARRAYS}
         return Scan(
             axes=facts["axes"],
             matrix=facts.get("matrix"),
             voxel_size={axis: float(size) for axis, size in facts.get("voxel_size", {}).items()},
-            **{name: bundle.arrays.get(name) for name in _SCAN_ARRAYS},
+            **arrays,
         )
 
 

@@ -7,14 +7,15 @@ from typing import Any
 from l0dist.cluster.machine import format_memory
 from l0dist.cluster.planner import IDLE_BYTES, plan
 from l0dist.cluster.sweeps.grid import check_names, expand
-from l0dist.errors import InputError
+from l0dist.cluster.sweeps.study import HIGHER_IS_BETTER
+from l0dist.errors import InputError, unknown_name
 from l0dist.formats.contents import blaming
 from l0dist.formats.lazy import EAGER_BYTES
 from l0dist.mri.settings import Settings
 from l0dist.service import operators, subjects
 from l0dist.service.bundle import Bundle
 from l0dist.service.models import Estimate, JobRequest
-from l0dist.solvers.registry import make_method
+from l0dist.solvers.registry import make_method, method_class
 from l0dist.solvers.solve import make_problem
 
 #: Options of a sweep as a whole, not of its points.
@@ -94,6 +95,10 @@ def _check_grid(request: JobRequest, for_scan: bool) -> None:
     points = expand(request.grid or (), options.get("draws"), options.get("draw_seed", 0))
     fixed = {name: value for name, value in options.items() if name not in SWEEP_OPTIONS}
     fixed |= {"method": request.method} if request.method else {}
+    if request.method:
+        method_class(request.method)
+    if (score := options.get("score")) not in (None, *HIGHER_IS_BETTER):
+        raise unknown_name("score", score, HIGHER_IS_BETTER)
     check_names([*points, fixed], for_scan)
     if twice := fixed.keys() & {name for point in points for name in point}:
         raise InputError(f"{min(twice)} is both an axis and a fixed option")

@@ -7,8 +7,8 @@ from benchmarks.service_rig import until
 from l0dist.mri.simulation import simulate
 from l0dist.operators import PartialDCT
 
-#: Options with which a reconstruction runs until it is stopped.
-ENDLESS = {"max_iterations": 10**8}
+#: A limit that is never reached, but makes the planner spread even a few slices over the cluster.
+SPREAD = {"max_iterations": 10**4}
 
 
 def small_scan(seed=0):

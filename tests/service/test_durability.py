@@ -5,9 +5,9 @@ import psutil
 
 import l0dist
 from benchmarks.service_faults import KINDS, run_trial
-from benchmarks.service_rig import Server, is_alive, until
+from benchmarks.service_rig import ENDLESS, Server, is_alive, until
 from tests.helpers import relative_error
-from tests.service.cases import ENDLESS, many_slices, progress_of, small_scan
+from tests.service.cases import SPREAD, many_slices, progress_of, small_scan
 
 
 def checkpointed_iteration(server, job):
@@ -20,7 +20,9 @@ def checkpointed_iteration(server, job):
 
 def test_a_job_that_kills_its_worker_fails_alone(service, server, http):
     killer = service.submit(small_scan(), retries=2, **ENDLESS)
-    neighbours = [service.submit(small_scan(seed), max_iterations=200) for seed in range(4)]
+    neighbours = [
+        service.submit(small_scan(seed), max_iterations=200, tolerance=0) for seed in range(4)
+    ]
 
     def keep_killing():
         with suppress(psutil.NoSuchProcess):
@@ -53,10 +55,11 @@ def test_a_task_that_ignores_a_cancel_loses_its_worker(service, server, http):
 
 def test_jobs_resume_after_sigkill_and_after_sigterm(tmp_path):
     with Server(tmp_path / "workspace", "--workers", 2, "--drain-seconds", 0.2) as server:
-        service, connection, scan = server.connect(), server.connection, many_slices(60)
+        service, connection, scan = server.connect(), server.connection, many_slices(120)
         long = service.submit(small_scan(), **ENDLESS)
         saved = until(lambda: checkpointed_iteration(server, long), "a checkpoint")
-        spread = service.submit(scan, max_iterations=700)
+        spread = service.submit(scan, **SPREAD)
+        assert spread.status().estimate["spread"]
         until(lambda: (spread.status().progress or {}).get("stage") == "blocks", "its blocks")
         progress_of(spread, at_least=2)
 
@@ -78,7 +81,7 @@ def test_jobs_resume_after_sigkill_and_after_sigterm(tmp_path):
         assert long.cancel().failures == 0
         result = spread.result()
         assert result.record["resumed_blocks"] >= 2
-        direct = l0dist.reconstruct(many_slices(3), max_iterations=700).image
+        direct = l0dist.reconstruct(many_slices(3), **SPREAD).image
         assert relative_error(result.image[-3:], direct) < 1e-2
         assert "Traceback" not in server.log.read_text()
 

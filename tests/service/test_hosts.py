@@ -12,7 +12,7 @@ import pytest
 import l0dist
 from benchmarks import service_rig as rig
 from tests.helpers import relative_error
-from tests.service.cases import many_slices
+from tests.service.cases import SPREAD, many_slices
 
 ADDRESSES = {"head": "192.0.2.1", "one": "192.0.2.2", "two": "192.0.2.3"}
 
@@ -50,7 +50,7 @@ def hosts():
 
 
 def test_a_job_outlasts_a_host_that_is_cut_off(hosts, tmp_path, monkeypatch):
-    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP", "4s")
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP", "11s")  # Dask allows no less.
     head, certificates = ADDRESSES["head"], rig.make_certificates(tmp_path / "tls")
     address = f"tls://{head}:8786"
     hosts.enter_context(rig.start_scheduler(certificates, head, 8786, on("head")))
@@ -64,21 +64,22 @@ def test_a_job_outlasts_a_host_that_is_cut_off(hosts, tmp_path, monkeypatch):
         command = [*on("head"), *rig.L0DIST, *arguments, "--workspace", server.workspace]
         return subprocess.check_output(command, text=True, cwd=tmp_path).strip()
 
-    scan = many_slices(48)
+    scan = many_slices(120)
     np.save(tmp_path / "scan.npy", scan.kspace)
-    job_id = run("submit", "scan.npy", "--axes", ",".join(scan.axes), "--set", "max_iterations=900")
+    setting = f"max_iterations={SPREAD['max_iterations']}"
+    job_id = run("submit", "scan.npy", "--axes", ",".join(scan.axes), "--set", setting)
     report = server.workspace / "jobs" / job_id / "attempt-1" / "progress.json"
 
     def blocks_done():
         progress = json.loads(report.read_text())["progress"] if report.exists() else {}
         return progress.get("stage") == "blocks" and progress["done"]
 
-    assert rig.until(blocks_done, "the first blocks") < 48
+    assert rig.until(blocks_done, "the first blocks") < 120
     # The host keeps the shared folder, so what it goes on computing is a late writer's.
     ip("head", "link set to-two down")
     run("fetch", job_id, "image.npy", "--wait")
 
-    direct = l0dist.reconstruct(many_slices(3), max_iterations=900).image
-    assert relative_error(np.load(tmp_path / "image.npy"), np.tile(direct, (16, 1, 1))) < 1e-2
+    direct = l0dist.reconstruct(many_slices(3), **SPREAD).image
+    assert relative_error(np.load(tmp_path / "image.npy"), np.tile(direct, (40, 1, 1))) < 1e-2
     log = (tmp_path / "scheduler.log").read_text().splitlines()
     assert any("Remove worker" in line and ADDRESSES["two"] in line for line in log)

@@ -8,13 +8,13 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import l0dist
-from benchmarks.service_rig import is_alive, until
+from benchmarks.service_rig import ENDLESS, is_alive, until
 from l0dist.errors import CancelledError, InputError, RunError
 from l0dist.formats.reading import read_array
 from l0dist.operators import PartialFourier, Wavelet
 from l0dist.store.results import open_result
 from tests.helpers import random_array, relative_error, run_cli
-from tests.service.cases import ENDLESS, many_slices, progress_of, small_scan, sparse_system
+from tests.service.cases import many_slices, progress_of, small_scan, sparse_system
 
 
 def save_scan(path, scan):
@@ -131,6 +131,9 @@ def test_a_failed_job_says_why(service, server):
         ({"work_directory": "elsewhere"}, "unknown frame option"),
         ({"grid": {"weight": [1]}, "store": "elsewhere"}, "unknown option 'store'"),
         ({"grid": {"weight": []}}, "no values"),
+        ({"weight": 10**400}, "finite"),
+        ({"grid": {"variant": ["\ud800"]}}, "printable"),
+        ({"grid": {"weight": [1]}, "score": "pnsr"}, "did you mean 'psnr'"),
         ({"priority": "high"}, "priority"),
         ({"name": "n" * 201}, "name"),
         ({"time_limit": 0}, "time_limit"),
@@ -154,7 +157,10 @@ def test_bad_data_is_refused(service):
         service.submit((l0dist.operators.PartialDCT(10**7, [0, 1]), np.ones(2)))
 
 
-def test_an_idempotency_key_gives_one_job(service):
+def test_an_idempotency_key_gives_one_job(service, data_root, tmp_path):
+    for path in (data_root / "repeated.npy", tmp_path / "uploaded.npy"):
+        options = save_scan(path, small_scan()) | {"idempotency_key": path.name}
+        assert service.submit(path, **options).id == service.submit(path, **options).id
     first = service.submit(small_scan(), idempotency_key="once")
     assert service.submit(small_scan(), idempotency_key="once").id == first.id
     with pytest.raises(InputError, match="differs"):
@@ -194,7 +200,7 @@ def test_priorities_cancelling_and_changed_input(service, server, data_root, htt
 
 
 def test_small_jobs_pass_a_large_one(service, http):
-    large = service.submit(many_slices(400), max_iterations=400)
+    large = service.submit(many_slices(400), max_iterations=400, tolerance=0)
     progress_of(large)
     assert service.submit(small_scan()).result().converged
     assert large.status().state == "running"

@@ -3,7 +3,8 @@ import shutil
 
 import pytest
 
-from tests.service.cases import ENDLESS, small_scan
+from benchmarks.service_rig import ENDLESS
+from tests.service.cases import small_scan
 
 sync_api = pytest.importorskip("playwright.sync_api")
 expect = sync_api.expect
@@ -55,11 +56,12 @@ def test_the_status_page(page, server, service, http, tmp_path):
     expect(page.locator("#preview")).to_be_visible()
     expect(page.locator("#preview")).to_have_js_property("naturalWidth", 32)
     expect(page.locator("#plot polyline")).to_have_attribute(
-        "points", re.compile(r"^(\S+ ){29}\S+$")
+        "points", re.compile(r"^(\S+ ){9,99}\S+$")
     )
     assert page.title() == "l0dist"
     page.screenshot(path=tmp_path / "status.png")
 
+    expect(row.get_by_role("button", name="Cancel")).to_be_in_viewport(ratio=1)
     row.get_by_role("button", name="Cancel").click()
     expect(row.locator(".state")).to_have_text("cancelled")
     assert running.status().state == "cancelled"

@@ -9,11 +9,11 @@ import pytest
 from distributed import Client
 
 import l0dist
-from benchmarks.service_rig import Server
+from benchmarks.service_rig import ENDLESS, Server
 from l0dist.errors import InputError, RunError
 from l0dist.service.network import Network
 from tests.helpers import run_cli
-from tests.service.cases import ENDLESS, progress_of, small_scan
+from tests.service.cases import progress_of, small_scan
 
 
 def test_every_route_but_health_and_sign_in_needs_the_token(server, http):

@@ -21,7 +21,7 @@ export function drawPlot(svg, history, metric) {
 
   const grid = [0, 1, 2, 3].flatMap((third) => {
     const height = low + (span * third) / 3;
-    const label = (logarithmic ? 10 ** height : height).toExponential(1);
+    const label = (logarithmic ? 10 ** height : height).toExponential(2);
     return [
       shape("line", { x1: LEFT, x2: RIGHT, y1: y(height), y2: y(height) }),
       shape("text", { x: LEFT - 6, y: y(height) + 4, "text-anchor": "end" }, label),
@@ -31,7 +31,7 @@ export function drawPlot(svg, history, metric) {
   svg.replaceChildren(
     ...grid,
     below(LEFT, "start", first),
-    below((LEFT + RIGHT) / 2, "middle", logarithmic ? "step (logarithmic values)" : "step"),
+    below((LEFT + RIGHT) / 2, "middle", "step"),
     below(RIGHT, "end", last),
     shape("polyline", { points: rows.map((row, i) => `${x(row.step)},${y(heights[i])}`).join(" ") }),
   );

@@ -132,7 +132,10 @@ function showConvergence(history) {
   const choice = byId("metric");
   byId("convergence").hidden = history.length < 2 || !metrics.length;
   if (byId("convergence").hidden) return;
-  if (choice.textContent !== metrics.join("")) choice.replaceChildren(...metrics.map((name) => element("option", name)));
+  if (choice.textContent !== metrics.join("")) {
+    choice.replaceChildren(...metrics.map((name) => element("option", name)));
+    choice.value = metrics.find((name) => /residual|change|gap/.test(name)) ?? metrics[0];
+  }
   drawPlot(byId("plot"), history, choice.value);
 }
 
