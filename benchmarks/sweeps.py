@@ -62,7 +62,7 @@ def small_points(count: int) -> Iterator[Row]:
 def real_scan(count: int) -> Iterator[Row]:
     case = next(standard_cases())
     kspace = case.kspace * case.mask
-    scan, weights = l0dist.Scan(kspace, "coil,y,x"), np.geomspace(0.001, 0.05, count)
+    scan, weights = l0dist.Scan(kspace, "coil,y,x"), np.geomspace(0.004, 0.1, count)
     seconds = {}
     for workers in (1, 2):
         with embedded_cluster(workers) as client:

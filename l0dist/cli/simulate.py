@@ -57,8 +57,9 @@ def simulate(
 
     if output_format(output) not in (".cfl", ".npy", ".mat", ".zarr"):
         raise InputError(f"cannot write {output}: k-space goes in .cfl, .npy, .mat or .zarr")
-    for path in filter(None, (output, truth)):
-        check_output(path, overwrite)
+    check_output(output, overwrite)
+    if truth:
+        check_output(truth, overwrite)
     if truth and Path(output).resolve() == truth.resolve():
         raise InputError("the scan and --truth need different files")
     if sum(map(bool, (image, scan, phantom or shape))) > 1:
@@ -107,7 +108,7 @@ def _scan_image_file(path: Path, variable: str | None, sampling: dict[str, Any])
 
     from l0dist.formats.contents import check_memory
     from l0dist.formats.reading import read_image
-    from l0dist.mri.simulation import scan_image
+    from l0dist.mri.simulation import measured, scan_image
 
     values, voxel_size = read_image(path, variable)
     values = np.squeeze(values)
@@ -122,8 +123,8 @@ def _scan_image_file(path: Path, variable: str | None, sampling: dict[str, Any])
     return replace(
         made,
         kspace=made.kspace.transpose(order),
-        axes=[made.axes[axis] for axis in order],
-        mask=np.transpose(made.mask, order),
+        axes=tuple(made.axes[axis] for axis in order),
+        mask=measured(made).transpose(order),
         voxel_size=voxel_size,
     ), truth.T
 

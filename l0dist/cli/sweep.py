@@ -63,7 +63,8 @@ def sweep(
     from l0dist.store.files import read
 
     axes_of_grid = parse_grid(grid)
-    fixed = options.parse_settings(settings) | ({"method": method} if method else {})
+    fixed = options.parse_settings(settings)
+    fixed.update({"method": method} if method else {})
     if reserved := fixed.keys() & (run_sweep.__annotations__.keys() - {"options"}):
         raise InputError(f"{min(reserved)} is not an option of a method")
     if scheduler and (workers or memory_limit):

@@ -72,7 +72,7 @@ def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
         isinstance(size, numbers.Integral) and size >= 1 for size in sizes
     ):
         raise InputError(f"a shape is one to three positive whole numbers, not {shape!r}")
-    return tuple(map(int, sizes))  # type: ignore[arg-type]
+    return tuple(map(int, sizes))
 
 
 def seeded(seed: int, *streams: int) -> np.random.Generator:
@@ -118,8 +118,8 @@ def _poisson_disc(centre: np.ndarray, count: int, generator: np.random.Generator
         window = padded[tuple(slice(index, index + 2 * reach + 1) for index in point)]
         np.minimum(window, distances, out=window)
 
-    for point in np.argwhere(centre).tolist():
-        land(point)
+    for given in np.argwhere(centre).tolist():
+        land(given)
     missing = count - np.count_nonzero(centre)
     while missing:
         wanted = gap * spacing

@@ -29,7 +29,7 @@ def simulate(
     """An undersampled scan of a phantom, and the true magnitude image. See `scan_image`."""
     if phantom not in PHANTOMS:
         raise unknown_name("phantom", phantom, PHANTOMS)
-    truth = PHANTOMS[phantom](shape)  # type: ignore[operator]
+    truth = PHANTOMS[phantom](shape)
     return scan_image(truth, coils, rate, noise, pattern, seed, centre=centre)
 
 

@@ -89,7 +89,7 @@ class SweepStore:
             return
         segment = f"{time.time_ns():020}-{uuid.uuid4().hex[:8]}"
         folder = join(self.location, "segments", segment)
-        records = [
+        records: list[Record] = [
             {"key": one.key, "parameters": one.parameters, "values": one.values, "image": None}
             for one in outcomes
         ]

@@ -77,8 +77,6 @@ def test_sharing_a_path_changes_no_answer(problem, method, option):
     A, b, x = problem
     needed = {"sparsity": 8} if "sparsity" in option_types(method_class(method)) else {}
     fixed = {"fista": {"weight": 0.1}, "omp": {}, "pdasc": {}}.get(method, needed)
-    if method == "frame":
-        A, b = A / 3, b / 3
     grid = {option: VALUES[option]}
     done = l0dist.sweep((A, b), grid, reference=x, method=method, workers=0, **fixed)
     for row, value in enumerate(VALUES[option]):
@@ -88,6 +86,16 @@ def test_sharing_a_path_changes_no_answer(problem, method, option):
             alone.status,
             alone.iterations,
         )
+
+
+@pytest.mark.parametrize("option", ["noise_norm", "weight", "sparsity"])
+def test_nor_does_it_where_pdasc_struggles(option):
+    values = [5, 17, 26, 33] if option == "sparsity" else np.geomspace(1e-3, 10, 5).tolist()
+    for seed in range(3):
+        A, b, x, _ = random_problem(40, 90, 14 + 4 * seed, noise=0.02, dynamic_range=10, seed=seed)
+        done = l0dist.sweep((A, b), {option: values}, reference=x, workers=0)
+        for image, value in zip(done.images, values, strict=True):
+            np.testing.assert_allclose(image, l0dist.solve(A, b, **{option: value}).x, atol=1e-9)
 
 
 def test_a_pdasc_path_is_walked_once(problem, monkeypatch):

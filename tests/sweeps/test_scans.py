@@ -8,8 +8,9 @@ from l0dist.cluster.sweeps import scans
 from l0dist.errors import InputError
 from l0dist.mri.holdout import hold_out
 from l0dist.mri.metrics import psnr
+from l0dist.mri.phantoms import head
 from l0dist.mri.simulation import simulate
-from tests.helpers import relative_error
+from tests.helpers import random_array, relative_error
 
 WEIGHTS = {"weight": [1e-5, 0.02, 0.5]}
 
@@ -85,6 +86,19 @@ def test_a_volume_is_swept_whole_or_if_large_on_a_few_planes(large, monkeypatch)
     assert done.best.parameters["weight"] == 0.01
     direct = l0dist.reconstruct(scan, workers=0, **done.best.parameters).image
     assert relative_error(done.best.image, direct) < 1e-4
+
+
+def test_a_radial_scan_is_scored_on_held_out_stretches():
+    finufft = pytest.importorskip("finufft")
+    turns = np.exp(1j * np.pi * np.arange(30) / 30)[:, None] * np.linspace(-20, 19.5, 80)
+    x, y = (2 * np.pi / 40 * part.ravel() for part in (turns.real, turns.imag))
+    samples = finufft.nufft2d2(x, y, head((40, 40)).astype(complex)).reshape(turns.shape)
+    samples += 0.8 * random_array(samples.shape, complex)
+    points = np.stack([turns.real, turns.imag], axis=-1)
+    scan = l0dist.Scan(samples, "shot,sample", trajectory=points)
+    done = l0dist.sweep(scan, {"weight": [0.03, 2.0]}, workers=0)
+    assert done.table["score"][0] < 0.9 * done.table["score"][1]
+    assert relative_error(done.best.image, l0dist.reconstruct(scan, weight=0.03).image) < 1e-3
 
 
 def test_bad_input_is_refused_before_any_point_runs(simulated, tmp_path):

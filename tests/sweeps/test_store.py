@@ -13,7 +13,7 @@ from l0dist.solvers.driver import Hooks
 @pytest.fixture
 def run(problem, tmp_path):
     def run(sparsities, **options):
-        options = {"method": "omp", "workers": 0, "store": tmp_path / "store"} | options
+        options = {"method": "htp", "workers": 0, "store": tmp_path / "store"} | options
         return l0dist.sweep(problem[:2], {"sparsity": sparsities}, **options)
 
     return run

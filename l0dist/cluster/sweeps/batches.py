@@ -114,7 +114,7 @@ def run_batch(
     trail, size, began = Trail(cancelled), 0, time.monotonic()
     for point, following in zip(points, [*points[1:], None], strict=True):
         goes_on = following is not None and _follows(point, following)
-        hooks = partial(trail.hooks, point.place if goes_on else None)
+        hooks = partial(trail.hooks, point.place, goes_on)
         outcomes.append(_run_point(study, shared, point, hooks))
         size += outcomes[-1].nbytes
         allowed = _SLOW_PATH_SECONDS if goes_on else _SLOW_SECONDS

@@ -19,13 +19,12 @@ from distributed import Client, Event, Future, KilledWorker
 
 from l0dist.cluster.sweeps.batches import Backlog, Fault, Point, failure, prepare, run_batch
 from l0dist.cluster.sweeps.study import Study
+from l0dist.cluster.tasks import Watch
 from l0dist.errors import RunError
 from l0dist.store.sweeps import Outcome
 
 _POLL_SECONDS = 0.25
 _STOP_POLL_SECONDS = 0.5
-#: How long a sweep waits when no worker is left.
-_DESERTED_SECONDS = 300
 _DIED = "its worker died twice: the point crashes, or needs more memory than a worker has"
 
 
@@ -46,8 +45,7 @@ class Dispatcher:
         self._flights: dict[Future, _Flight] = {}
         self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._shared: tuple[str, Future] | None = None
-        self._threads: dict[str, int] = {}
-        self._looked = self._staffed = time.monotonic()
+        self._watch = Watch(client)
         # A task and not scattered data, so that it outlives the workers that hold it.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -75,33 +73,22 @@ class Dispatcher:
         self._study.release()
 
     def _fill(self, backlog: Backlog, suspects: deque[Point]) -> None:
-        self._look_for_workers()
-        if suspects and not self._flights and self._threads:
-            self._launch([suspects.popleft()], alone=True)
+        workers = self._watch.workers()
+        if suspects and not self._flights and workers:
+            self._launch([suspects.popleft()], workers, alone=True)
         if suspects or any(flight.alone for flight in self._flights.values()):
             return
         # Two batches a thread: one runs while the other's outcomes travel.
-        threads = sum(self._threads.values())
+        threads = sum(workers.values())
         while backlog and len(self._flights) < 2 * threads:
             if len(self._flights) >= threads > len(backlog):
                 break  # The last points go to whichever thread is free first.
-            self._launch(backlog.take(threads), alone=False)
+            self._launch(backlog.take(threads), workers, alone=False)
 
-    def _look_for_workers(self) -> None:
-        now = time.monotonic()
-        if not self._threads or now - self._looked > 1:
-            if self._client.status != "running":
-                raise RunError("the connection to the Dask scheduler was lost")
-            self._threads, self._looked = self._client.nthreads(), now
-        if self._threads:
-            self._staffed = now
-        elif now - self._staffed > _DESERTED_SECONDS:
-            raise RunError(f"the cluster has had no worker for {_DESERTED_SECONDS} s")
-
-    def _launch(self, points: list[Point], alone: bool) -> None:
+    def _launch(self, points: list[Point], workers: dict[str, int], alone: bool) -> None:
         # Left to itself, Dask would queue every batch on the one worker that made the coil maps.
         load = Counter(flight.worker for flight in self._flights.values())
-        worker = min(self._threads, key=lambda address: load[address] / self._threads[address])
+        worker = min(workers, key=lambda address: load[address] / workers[address])
         place = {"workers": [worker], "allow_other_workers": True}
         if self._shared is None or self._shared[0] != points[0].shared:
             shared = self._submit("prepare", prepare, self._study, points[0], **place)
@@ -128,7 +115,7 @@ class Dispatcher:
         if outcomes is not None:
             backlog.settle(flight.points, outcomes)
             return outcomes
-        self._threads = {}
+        self._watch.workers(fresh=True)
         if flight.alone:
             return [failure(flight.points[0], Fault(_DIED))]
         if len(flight.points) == 1:

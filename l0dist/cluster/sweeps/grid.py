@@ -37,7 +37,7 @@ def expand(grid: Grid, draws: int | None = None, draw_seed: int = 0) -> list[dic
     generator = seeded(draw_seed)
     points: list[dict[str, Any]] = []
     for part in parts:
-        axes = {str(name): _axis(name, part[name], draws) for name in part}  # type: ignore[index]
+        axes = {str(name): _axis(name, part[name], draws) for name in part}
         if len(points) + (draws or math.prod(map(len, axes.values()))) > MAX_POINTS:
             raise InputError(f"a sweep has at most {MAX_POINTS:,} points")
         rows: Iterable[Iterable[Any]]
@@ -63,7 +63,7 @@ def check_names(
     for method in ("frame", "pdasc", *METHODS):
         if names <= known:
             return
-        known.update(option_types(method_class(method)))  # type: ignore[arg-type]
+        known.update(option_types(method_class(method)))
     if unknown := names - known:
         raise unknown_name("option", min(unknown), known)
 

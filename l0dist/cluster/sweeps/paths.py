@@ -7,8 +7,7 @@ run from the start would give. A warm start from a neighbour's solution would ch
 import numbers
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from l0dist.cluster.sweeps.grid import key_of
@@ -22,6 +21,8 @@ class Stop(NamedTuple):
     sign: int
     #: Whether a state lies before any effect of this value.
     precedes: Callable[[Any, Snapshot], bool]
+    #: That state as a run with another value would have it.
+    adopt: Callable[[Any, Any], Any] = lambda value, state: state
 
 
 _ITERATIONS = {"max_iterations": Stop(1, lambda limit, at: at.iteration < limit)}
@@ -34,7 +35,9 @@ STOPS: dict[str, dict[str, Stop]] = {
     },
     "pdasc": {
         "noise_norm": Stop(
-            -1, lambda norm, at: not at.state.ending and at.state.point.residual_norm > norm
+            -1,
+            lambda norm, at: not at.state.ending and at.state.point.residual_norm > norm,
+            lambda norm, state: replace(state, target=max(norm, state.exact)),
         ),
         "weight": Stop(
             -1, lambda last, at: not at.state.ending and at.state.threshold**2 > 2.001 * last
@@ -85,10 +88,10 @@ class Trail:
         self._cancelled = cancelled
         self._marks: dict[int, _Mark] = defaultdict(_Mark)
 
-    def hooks(self, record: Place | None, block: int) -> Hooks:
-        """`record` is the place of the point about to run, if another will follow it."""
+    def hooks(self, place: Place | None, followed: bool, block: int) -> Hooks:
+        """For the point at `place`, which is `followed` if another will go on from it."""
         mark = self._marks[block]
-        mark.precedes = partial(record.stop.precedes, record.value) if record else None
+        mark.place, mark.recording = place, followed
         return Hooks(cancelled=self._cancelled, checkpoints=mark)
 
     def clear(self) -> None:
@@ -99,18 +102,21 @@ class _Mark:
     """A checkpoint in memory, which moves on for as long as the run is on the common path."""
 
     def __init__(self) -> None:
-        self.precedes: Callable[[Snapshot], bool] | None = None
+        self.place: Place | None = None
+        self.recording = False
         self._snapshot: Snapshot | None = None
 
     def latest(self) -> Snapshot | None:
-        return self._snapshot
+        if not (self.place and self._snapshot):
+            return None
+        state = self.place.stop.adopt(self.place.value, self._snapshot.state)
+        return replace(self._snapshot, state=state)
 
     def due(self) -> bool:
-        return self.precedes is not None
+        return self.recording
 
     def save(self, snapshot: Snapshot) -> Snapshot:
-        if self.precedes and self.precedes(snapshot):
+        self.recording = bool(self.place and self.place.stop.precedes(self.place.value, snapshot))
+        if self.recording:
             self._snapshot = snapshot
-        else:
-            self.precedes = None
         return snapshot

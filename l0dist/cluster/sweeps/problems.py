@@ -125,7 +125,7 @@ class GeneratedStudy(Study):
             problem = make_problem(A, b)
             latest = self._latest = key_of(axes), problem, _as_unknown(x, problem), dict(*told)
         _, problem, truth, known = latest
-        takes = option_types(method_class(method))  # type: ignore[arg-type]
+        takes = option_types(method_class(method))
         # PDASC's `sparsity` is only a cap, and the point of the method is not to need one.
         settings = {
             name: value

@@ -156,7 +156,9 @@ class ScanStudy(Study):
 
     def _degraded(self, options: Mapping[str, Any]) -> Scan:
         changes = self.split(options)[0]
-        return undersample(self._scan, **{"rate": 1} | changes)[0] if changes else self._scan
+        if not changes:
+            return self._scan
+        return undersample(self._scan, changes.pop("rate", 1), **changes)[0]
 
     def _assembled(self, geometry: Geometry, images: list[Any]) -> np.ndarray:
         if self.partial:
