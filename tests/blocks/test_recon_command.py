@@ -21,8 +21,9 @@ from l0dist.store.locations import children
 from tests.blocks.scans import finished_blocks, is_alive, start_cli, volume, wait_until
 from tests.helpers import relative_error
 
-PLANES, ITERATIONS = 48, 30
+PLANES, ITERATIONS = 48, 50
 LONG = ["--axes", "coil,z,y,x", "--workers", "2", "--set", f"max_iterations={ITERATIONS}"]
+LONG += ["--set", "tolerance=0"]  # So that a run cannot end before it is disturbed.
 
 
 @pytest.fixture
@@ -47,7 +48,7 @@ def long_run(tmp_path_factory):
     path, kspace = tmp_path_factory.mktemp("long") / "k.npy", volume((24, 28, PLANES))
     np.save(path, kspace)
     scan = Scan(kspace, "coil,z,y,x")
-    return path, l0dist.reconstruct(scan, workers=0, max_iterations=ITERATIONS).image
+    return path, l0dist.reconstruct(scan, workers=0, max_iterations=ITERATIONS, tolerance=0).image
 
 
 def test_an_image_a_preview_and_a_record(recon):

@@ -28,7 +28,7 @@ from tests.blocks.scans import (
 )
 from tests.helpers import random_array, relative_error
 
-ENDLESS = {"method": "frame", "max_iterations": 10**7}
+ENDLESS = {"method": "frame", "max_iterations": 10**7, "tolerance": 0}
 
 
 @pytest.fixture
