@@ -3,7 +3,7 @@
 import numpy as np
 
 # The share of the signal's energy that may be lost. Each coil costs two FFTs an iteration.
-_LOSS = 1e-3
+_LOSS = 2e-3
 
 
 def principal_coils(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

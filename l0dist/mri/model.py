@@ -9,6 +9,7 @@ from l0dist.mri.calibration import Calibration
 from l0dist.mri.centre import calibration_region
 from l0dist.mri.compression import coils_needed, principal_coils
 from l0dist.mri.espirit import coil_norm, one_set, pixel_series, positions_of, two_sets
+from l0dist.mri.regrid import on_fast_grid
 from l0dist.mri.settings import Settings
 from l0dist.operators.base import Operator
 from l0dist.operators.coils import Sense
@@ -27,6 +28,8 @@ class Model:
     noise: float
     #: The data were divided by this.
     scale: float
+    #: The image's, which may be a little coarser than the model's own grid.
+    image_shape: tuple[int, ...]
     #: Off the grid: (sample, dimension), and the weights by which `data` have been multiplied.
     trajectory: np.ndarray | None = None
     weights: np.ndarray | None = None
@@ -101,7 +104,9 @@ def unit_maps(maps: np.ndarray) -> np.ndarray:
 
 
 def prepare(block: Block, calibration: Calibration, settings: Settings) -> Model:
-    scale, shape = calibration.scale, block.image_shape
+    scale, image_shape = calibration.scale, block.image_shape
+    block = on_fast_grid(block)
+    shape = block.image_shape
     if len(block.kspace) > 1 and block.maps is None:
         coils = coil_model(calibration_region(block), calibration, settings)
         data, maps = coils.compress(block.kspace), coils.maps(shape)
@@ -112,7 +117,7 @@ def prepare(block: Block, calibration: Calibration, settings: Settings) -> Model
         )
         data = block.kspace / np.float32(scale)
         units = np.full((len(maps), *shape), scale, np.float32)
-    model = Model(data, block.mask, maps, units, calibration.noise / scale, scale)
+    model = Model(data, block.mask, maps, units, calibration.noise / scale, scale, image_shape)
     if block.trajectory is None:
         return model
     from l0dist.mri.noncartesian import sample_weights

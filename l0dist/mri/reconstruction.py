@@ -10,6 +10,7 @@ from l0dist.mri.block import Block, BlockImage
 from l0dist.mri.calibration import Calibration
 from l0dist.mri.espirit import coil_norm
 from l0dist.mri.model import Model, prepare
+from l0dist.mri.regrid import on_own_grid
 from l0dist.mri.settings import Settings
 from l0dist.operators.base import Operator, Vector
 from l0dist.operators.fft import centred_fft
@@ -68,6 +69,8 @@ def solve_for_image(
 
 
 def to_image(model: Model, x: np.ndarray) -> np.ndarray:
+    if x.shape[1:] != model.image_shape:
+        return on_own_grid(x * model.to_data_units, model.maps, model.image_shape)
     return combine_sets(x, model.to_data_units)
 
 

@@ -29,7 +29,7 @@ _SETTLING_ITERATIONS = 3
 _FEWEST_ITERATIONS = 20
 # A threshold at the level of the noise leaves a misfit of at least a third of that level.
 _PER_MISFIT = 3.5
-_SHIFTS = 8
+_SHIFTS = 6
 # The plastic number's sequence spreads any run of shifts evenly over the block.
 _SHIFT_STRIDES = np.array([0.7548777, 0.5698403])
 

@@ -6,6 +6,7 @@ import pytest
 
 import l0dist
 from l0dist import Scan
+from l0dist.mri import regrid
 from l0dist.mri.block import Block
 from l0dist.mri.calibration import Calibration, calibrate
 from l0dist.mri.masks import make_mask
@@ -160,3 +161,13 @@ def test_bad_options_are_refused(small, options, cause):
 def test_the_lattice_sample_is_close_to_its_full_scan(sample_data):
     full = image_of(l0dist.read(sample_data / "espirit-brain8/full.cfl"), "zero-filled")
     assert gain_over_zero_filling(l0dist.read(sample_data / "espirit-brain8/und2x2.cfl"), full) > 10
+
+
+def test_a_finer_grid_gives_the_image_of_the_scans_own(monkeypatch):
+    scan, truth = simulate((181, 190), coils=4, rate=3)
+    assert regrid.on_fast_grid(block_of(scan)).mask.shape == (192, 192)
+    image = image_of(scan)
+    monkeypatch.setattr(regrid, "_SMALLEST", np.inf)
+    own = image_of(scan)
+    assert relative_error(image, own) < 0.03
+    assert psnr(image, truth) > psnr(own, truth) - 0.4
