@@ -18,7 +18,7 @@ def solve(
     *,
     client: Any = None,
     checkpoints: Any = None,
-    checkpoint_seconds: float = 60.0,
+    checkpoint_seconds: float | None = None,
     hooks: Hooks = NO_HOOKS,
     **options: Any,
 ) -> Result:
@@ -29,9 +29,10 @@ def solve(
     Dask array; otherwise the solve runs in this process.
 
     `checkpoints` is a folder or s3:// location that the workers can reach, written every
-    `checkpoint_seconds`. The same call again carries on from there; any other starts afresh.
+    `checkpoint_seconds`, or by default as often as costs 3% of the time. The same call again
+    carries on from there; any other starts afresh.
     """
-    if not isinstance(checkpoint_seconds, Real) or not checkpoint_seconds >= 0:
+    if not isinstance(seconds := checkpoint_seconds or 0, Real) or not float(seconds) >= 0:
         raise InputError(f"checkpoint_seconds must be 0 or more, not {checkpoint_seconds!r}")
     if any(hasattr(each, "__dask_graph__") for each in (A, b)):
         from l0dist.cluster.coupled.solve import solve_coupled

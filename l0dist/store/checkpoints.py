@@ -17,7 +17,9 @@ from l0dist.store import layout
 from l0dist.store.locations import DamagedStoreError, Location, children, join, remove
 
 KIND, VERSION = "checkpoint", 1
-INTERVAL_SECONDS = 60.0
+# By default, checkpoints are at least this far apart, and take at most this share of the time.
+_LEAST_SECONDS = 2.0
+_TIME_SHARE = 1 / 30
 _LARGEST_INLINE_BYTES = 256
 _CHUNK_BYTES = 32 * 2**20
 _log = logging.getLogger(__name__)
@@ -30,12 +32,12 @@ class ZarrCheckpoints:
     """
 
     def __init__(
-        self, location: Location, identity: str, interval_seconds: float = INTERVAL_SECONDS
+        self, location: Location, identity: str, interval_seconds: float | None = None
     ) -> None:
         digest = hashlib.sha256(identity.encode()).hexdigest()
         self.folder = join(location, f"checkpoints-{digest[:16]}")
         self._digest, self._interval = digest, interval_seconds
-        self._last = time.monotonic()
+        self._last, self._cost = time.monotonic(), 0.0
 
     def latest(self) -> Snapshot | None:
         for name in reversed(children(self.folder)):
@@ -52,10 +54,13 @@ class ZarrCheckpoints:
         return None
 
     def due(self) -> bool:
-        return time.monotonic() - self._last >= self._interval
+        usual = max(_LEAST_SECONDS, self._cost / _TIME_SHARE)
+        return time.monotonic() - self._last >= (
+            usual if self._interval is None else self._interval
+        )
 
     def save(self, snapshot: Snapshot) -> Snapshot:
-        number = f"{snapshot.iteration:010d}"
+        began, number = time.monotonic(), f"{snapshot.iteration:010d}"
         place = join(self.folder, f"{number}-{uuid.uuid4().hex[:8]}")
         arrays: list[Any] = []
         content = {"identity": self._digest, "snapshot": _encode(snapshot, arrays)}
@@ -68,6 +73,7 @@ class ZarrCheckpoints:
             raise RunError(f"cannot write a checkpoint in {self.folder}: {cause}") from error
         finally:
             self._last = time.monotonic()
+            self._cost = self._last - began
         # Only earlier ones, so that an attempt that has fallen behind cannot undo a later one.
         for name in children(self.folder):
             if name < number:
@@ -139,8 +145,8 @@ def _decode(value: Any, arrays: list[Any]) -> Any:
 
 def _state_class(module: str, name: str) -> Any:
     """Only the solvers' own records can be named, so that reading a checkpoint runs no code."""
-    kind = getattr(sys.modules.get(module), name, None)
-    if isinstance(kind, type) and kind.__module__.startswith("l0dist.solvers."):
-        if dataclasses.is_dataclass(kind) or issubclass(kind, Enum | tuple):
-            return kind
+    kind: Any = getattr(sys.modules.get(module), name, None)
+    ours = isinstance(kind, type) and kind.__module__.startswith("l0dist.solvers.")
+    if ours and (dataclasses.is_dataclass(kind) or issubclass(kind, Enum | tuple)):
+        return kind
     raise DamagedStoreError(f"{module}.{name} is not part of a solver's state")

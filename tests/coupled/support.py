@@ -7,6 +7,8 @@ from l0dist.cluster.coupled.slabs import Cutting
 from l0dist.cluster.coupled.space import SlabSpace
 from l0dist.cluster.coupled.team import LocalTeam
 from l0dist.operators import PartialFourier, Wavelet
+from l0dist.solvers.options import option_types
+from l0dist.solvers.registry import method_class
 
 
 def local_space(slabs, alignment=1):
@@ -27,11 +29,16 @@ def random_mask(shape, share=0.5, seed=0):
     return np.random.default_rng(seed).random(shape) < share
 
 
-def sparse_problem(shape=(16, 12), sparsity=3, constant_along_split=False):
+def sparse_problem(shape=(16, 12), sparsity=3):
     """A, b and x, with the Haar coefficients x sparse enough for every method."""
-    mask = random_mask(shape[1:] if constant_along_split else shape, 0.6)
-    A = PartialFourier(np.broadcast_to(mask, shape)) @ Wavelet(shape, "haar", levels=1)
+    A = PartialFourier(random_mask(shape, 0.6)) @ Wavelet(shape, "haar", levels=1)
     generator, x = np.random.default_rng(1), np.zeros(shape, complex)
     values = generator.uniform(1, 2, sparsity) * np.exp(6j * generator.random(sparsity))
     x.flat[generator.choice(x.size, sparsity, replace=False)] = values
     return A, A @ x, x
+
+
+def options_for(method, **given):
+    known = option_types(method_class(method))
+    needed = {"sparsity": 3} if "sparsity" in known and method != "pdasc" else {}
+    return needed | ({"weight": 0.05} if method == "fista" else {}) | given

@@ -78,7 +78,7 @@ def test_axis_order_mask_maps_and_crop(tmp_path, method, options, coils, with_ma
 
 @pytest.mark.usefixtures("small_slabs")
 def test_resumes_within_a_volume_and_skips_finished_ones(tmp_path, monkeypatch):
-    monkeypatch.setattr("l0dist.store.checkpoints.INTERVAL_SECONDS", 0)
+    monkeypatch.setattr("l0dist.store.checkpoints.ZarrCheckpoints.due", lambda _: True)
     kspace = scattered((24, 20))[0].kspace
     scan = l0dist.Scan(np.stack([kspace, 0 * kspace, 2 * kspace], 2), "coil,y,frame,x")
     settings, steps = Settings.parse("frame", {"max_iterations": 4}), []

@@ -4,14 +4,14 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
+from distributed import Client, LocalCluster
 
 import l0dist
 from l0dist.errors import CancelledError
 from l0dist.operators import PartialDCT, PartialFourier, Wavelet
 from l0dist.solvers.driver import Hooks
-from l0dist.solvers.options import option_types
-from l0dist.solvers.registry import METHODS, method_class
-from tests.coupled.support import random_mask, sparse_problem, unevenly
+from l0dist.solvers.registry import METHODS
+from tests.coupled.support import options_for, random_mask, sparse_problem, unevenly
 from tests.helpers import random_array, relative_error
 
 VARIANTS = [
@@ -22,12 +22,6 @@ VARIANTS = [
     ("dual-descent", {"least_squares": "cg", "rescaling": "recourse"}),
     ("dual-descent", {"least_squares": "raar"}),
 ]
-
-
-def options_for(method, **given):
-    known = option_types(method_class(method))
-    needed = {"sparsity": 3} if "sparsity" in known and method != "pdasc" else {}
-    return needed | ({"weight": 0.05} if method == "fista" else {}) | given
 
 
 def assert_same(found, expected, tolerance=1e-7):
@@ -116,3 +110,18 @@ def test_cancelling_stops_it(client):
     A, b, _ = sparse_problem()
     with pytest.raises(CancelledError):
         l0dist.solve(A, unevenly(b), client=client, hooks=Hooks(cancelled=lambda: True))
+
+
+def test_workers_with_several_threads_behind_tls():
+    A, b, _ = sparse_problem((20, 20))
+    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=5, host="127.0.0.1", security=True, **loopback
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        assert all(address.startswith("tls://") for address in client.nthreads())
+        found = l0dist.solve(A, A @ unevenly(A.H @ b), max_iterations=2)
+        assert found.x.npartitions == 10
+        assert_same(found, l0dist.solve(A, b, max_iterations=2))

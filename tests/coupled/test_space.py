@@ -91,7 +91,10 @@ def test_a_vector_never_turns_into_an_array_unnoticed():
 
 
 def test_slabs_beyond_the_budget_go_to_disk_and_are_removed(tmp_path):
-    shelf, blocks = Shelf(200, str(tmp_path)), random_array((3, 4, 4), float)
+    shelf, blocks = (
+        Shelf(iter([0.1, 0.65, 0.65]).__next__, str(tmp_path)),
+        random_array((3, 4, 4), float),
+    )
     for slab, block in enumerate(blocks):
         shelf.put(0, slab, block)
     assert len(list(tmp_path.rglob("*.npy"))) == 2
@@ -101,6 +104,17 @@ def test_slabs_beyond_the_budget_go_to_disk_and_are_removed(tmp_path):
     assert not list(tmp_path.rglob("*.npy"))
 
 
+def test_slabs_move_to_disk_when_the_process_grows_around_them(tmp_path):
+    grown = 0.0
+    shelf = Shelf(lambda: grown - 0.1 * len(list(tmp_path.rglob("*.npy"))), str(tmp_path))
+    for slab in range(5):
+        shelf.put(0, slab, np.full(3, slab))
+    grown = 0.75
+    shelf.relieve()
+    assert len(list(tmp_path.rglob("*.npy"))) == 2
+    assert [shelf.get(0, slab)[0] for slab in range(5)] == list(range(5))
+
+
 def test_no_room_to_spill_is_a_clear_error(tmp_path):
     with pytest.raises(RunError, match="nor on its disk"):
-        Shelf(0, str(tmp_path / "absent")).put(0, 0, np.ones(3))
+        Shelf(lambda: 1.0, str(tmp_path / "absent")).put(0, 0, np.ones(3))

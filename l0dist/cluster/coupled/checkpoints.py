@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from l0dist.cluster.coupled.shelf import SlabsLostError
 from l0dist.cluster.coupled.slabs import Layout
 from l0dist.cluster.coupled.space import SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.errors import InputError, RunError
-from l0dist.cluster.coupled.shelf import SlabsLostError
 from l0dist.solvers.driver import Snapshot
 from l0dist.store.checkpoints import ZarrCheckpoints
 from l0dist.store.layout import StoredArray, create_array, open_array
@@ -23,7 +23,11 @@ class SlabCheckpoints(ZarrCheckpoints):
     """They can be resumed by any number of workers, since slabs are read by their rows."""
 
     def __init__(
-        self, space: SlabSpace, location: Location, identity: str, interval_seconds: float
+        self,
+        space: SlabSpace,
+        location: Location,
+        identity: str,
+        interval_seconds: float | None = None,
     ) -> None:
         super().__init__(location, identity, interval_seconds)
         self._space = space

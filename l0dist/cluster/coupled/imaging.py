@@ -9,15 +9,21 @@ from l0dist.cluster.coupled.slabs import Layout
 from l0dist.cluster.coupled.space import SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.cluster.coupled.volume import Volume
-from l0dist.mri.block import Block, BlockImage
+from l0dist.mri.block import Block
 from l0dist.mri.calibration import Calibration
 from l0dist.mri.centre import calibration_region
 from l0dist.mri.espirit import coil_norm
-from l0dist.mri.model import CoilModel, coil_model
+from l0dist.mri.model import CoilModel, coil_model, unit_maps
 from l0dist.mri.reconstruction import combine_sets, solve_for_image
 from l0dist.mri.settings import Settings
 from l0dist.solvers.driver import Hooks
 from l0dist.solvers.result import Status
+
+
+class VolumeImage(NamedTuple):
+    image: SlabVector
+    status: Status
+    history: list[dict[str, float]]
 
 
 class _Model(NamedTuple):
@@ -28,8 +34,7 @@ class _Model(NamedTuple):
 
 def reconstruct_volume(
     space: SlabSpace, volume: Volume, calibration: Calibration, settings: Settings, hooks: Hooks
-) -> BlockImage:
-    """Its `image` is a vector in slabs."""
+) -> VolumeImage:
     grid = volume.geometry.block_shape
     kspace, fourier = volume.samples(space)
     layout = space.cutting.layout(grid, fourier.image_axis - 1)
@@ -46,11 +51,11 @@ def reconstruct_volume(
     result = solve_for_image(operator, model.data, noise, settings, hooks)
     x = space.split(result.x, 1 + layout.axis)
     image = space.blockwise(layout, np.complex64, combine_sets, x, model.to_data_units)
-    return BlockImage(image, result.status, result.iterations, result.history)  # type: ignore[arg-type]
+    return VolumeImage(image, result.status, result.history)
 
 
-def _unsolved(image: SlabVector) -> BlockImage:
-    return BlockImage(image, Status.CONVERGED, 0, [])  # type: ignore[arg-type]
+def _unsolved(image: SlabVector) -> VolumeImage:
+    return VolumeImage(image, Status.CONVERGED, [])
 
 
 def _model(
@@ -63,6 +68,7 @@ def _model(
             maps = space.blank((1, 1, *grid), np.complex64, 2 + axis) + 1
         else:
             maps = volume.given_maps(space, axis)
+            maps = space.blockwise(maps.layout, maps.dtype, unit_maps, maps)
         scale = np.float32(calibration.scale)
         units = space.blank((maps.shape[0], *grid), np.float32, 1 + axis) + scale
         return _Model(kspace / scale, maps, units)

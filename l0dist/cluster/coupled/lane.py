@@ -3,22 +3,22 @@
 import asyncio
 import pickle
 from collections import defaultdict
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
+import psutil
 from distributed import Worker, get_worker
 from distributed.protocol import to_serialize
 
+from l0dist.cluster.coupled.allocator import recycle_memory, return_free_memory
 from l0dist.cluster.coupled.program import Slab, Stage, Step, Window, by_slab_count
-from l0dist.cluster.coupled.shelf import Shelf, SlabsLostError, recycle_memory
+from l0dist.cluster.coupled.shelf import Shelf, SlabsLostError
 from l0dist.cluster.coupled.slabs import Piece, owner
 
-#: The part of a worker's memory limit that slabs may fill before they go to disk.
-SHELF_SHARE = 0.5
-# What the process needs besides: Python, the libraries, and the temporaries of a stage.
-_RESERVED_BYTES = 200 * 2**20
 _POLL_SECONDS = 0.2
 _shelves: dict[tuple[str, str], Shelf] = {}
 
@@ -38,25 +38,38 @@ class Lane:
     def __init__(self, roster: Roster, number: int, shelf: Shelf) -> None:
         self.roster, self.number, self.shelf = roster, number, shelf
         self.bytes_fetched = 0
+        self._address = roster.addresses[number]
 
     def run(self, stage: Stage) -> dict[tuple[int, int], Any]:
         """The reported results, by step and slab."""
         for vector in stage.discard:
             self.shelf.discard(vector)
         results: dict[tuple[int, int], Any] = {}
+        lanes = len(self.roster.addresses)
         # Overflow is reported by the driver, as a status.
         with np.errstate(all="ignore"):
             for count, steps in by_slab_count(stage.steps):
-                for slab in range(count):
-                    if owner(slab, count, len(self.roster.addresses)) == self.number:
-                        results |= self._run_slab(stage, steps, slab)
+                mine = [slab for slab in range(count) if owner(slab, count, lanes) == self.number]
+                windows = self._windows(steps, mine)
+                for slab in mine:
+                    results |= self._run_slab(stage, steps, slab, windows)
+                    self.shelf.relieve()
         return results
 
-    def _run_slab(self, stage: Stage, steps: list[Step], slab: int) -> dict[tuple[int, int], Any]:
+    def _run_slab(
+        self, stage: Stage, steps: list[Step], slab: int, windows: Iterator[np.ndarray]
+    ) -> dict[tuple[int, int], Any]:
         at_hand: dict[int, Any] = {}
+
+        def resolve(argument: Any) -> Any:
+            if isinstance(argument, Slab):
+                if argument.vector not in at_hand:
+                    at_hand[argument.vector] = self.shelf.get(argument.vector, slab)
+                return at_hand[argument.vector]
+            return next(windows) if isinstance(argument, Window) else argument
+
         for step in steps:
-            arguments = (self._resolve(each, slab, at_hand) for each in step.arguments)
-            at_hand[step.vector] = step.function(step.layout, slab, *arguments)
+            at_hand[step.vector] = step.function(step.layout, slab, *map(resolve, step.arguments))
             if step.vector in stage.keep:
                 self.shelf.put(step.vector, slab, at_hand[step.vector])
             for vector in stage.last_use[step.vector]:
@@ -64,27 +77,31 @@ class Lane:
                 self.shelf.discard(vector, slab)
         return {(step, slab): at_hand[step] for step in stage.report if step in at_hand}
 
-    def _resolve(self, argument: Any, slab: int, at_hand: dict[int, Any]) -> Any:
-        if isinstance(argument, Slab):
-            if argument.vector not in at_hand:
-                at_hand[argument.vector] = self.shelf.get(argument.vector, slab)
-            return at_hand[argument.vector]
-        return self._assemble(argument, slab) if isinstance(argument, Window) else argument
+    def _windows(self, steps: list[Step], slabs: list[int]) -> Iterator[np.ndarray]:
+        """The steps' windows in the order of their use. One travels while the last is worked on."""
+        windows = [each for step in steps for each in step.arguments if isinstance(each, Window)]
+        requests = (self._request(window, slab) for slab in slabs for window in windows)
+        for assemble, _ in pairwise(chain(requests, [None])):
+            yield assemble()  # type: ignore[misc]
 
-    def _assemble(self, window: Window, slab: int) -> np.ndarray:
+    def _request(self, window: Window, slab: int) -> Callable[[], np.ndarray]:
+        """Ask for a window's pieces, and return what waits for them and joins them."""
         pieces = window.pieces(slab)
         keepers = [self.roster.keeper(piece.slab, window.layout.count) for piece in pieces]
         wanted = defaultdict(list)
         for keeper, piece in zip(keepers, pieces, strict=True):
             wanted[keeper].append(piece)
-        mine = wanted.pop(self.roster.addresses[self.number], [])
+        mine = wanted.pop(self._address, [])
         asked = {peer: _ask(peer, self.roster.run, window.vector, wanted[peer]) for peer in wanted}
-        found = {self.roster.addresses[self.number]: _read(self.shelf, window.vector, mine)}
-        for peer, answer in asked.items():
-            found[peer] = _await(answer, self.shelf)
-            self.bytes_fetched += sum(part.nbytes for part in found[peer])
-        parts = {keeper: iter(blocks) for keeper, blocks in found.items()}
-        return np.concatenate([next(parts[keeper]) for keeper in keepers], window.layout.axis)
+
+        def assemble() -> np.ndarray:
+            found = {peer: _await(asked.pop(peer), self.shelf) for peer in wanted}
+            self.bytes_fetched += sum(part.nbytes for parts in found.values() for part in parts)
+            found[self._address] = _read(self.shelf, window.vector, mine)
+            joined = [found[keeper].pop(0) for keeper in keepers]
+            return np.concatenate(joined, window.layout.axis)
+
+        return assemble
 
 
 def run_stage(roster: Roster, lane: int, stage: bytes, *earlier: Any) -> tuple[dict, int]:
@@ -99,7 +116,8 @@ def open_shelf(run: str, key: str) -> None:
     """A Dask task. The shelf lasts as long as its key, so a driver that dies leaves nothing."""
     worker = get_worker()
     limit = worker.memory_manager.memory_limit or float("inf")
-    shelf = Shelf(SHELF_SHARE * max(0, limit - _RESERVED_BYTES), worker.local_directory)
+    process = psutil.Process()
+    shelf = Shelf(lambda: process.memory_info().rss / limit, worker.local_directory)
     _shelves[run, worker.address] = shelf
     worker.handlers["l0dist_pieces"] = _serve
     recycle_memory(True)
@@ -111,12 +129,15 @@ def open_shelf(run: str, key: str) -> None:
         shelf.close()
         if not _shelves:
             recycle_memory(False)
+        return_free_memory()
 
     worker.loop.add_callback(close_with_key)
 
 
 def deposit(run: str, address: str, vector: int, slab: int, block: Any) -> None:
-    _shelf(run, address).put(vector, slab, block)
+    shelf = _shelf(run, address)
+    shelf.put(vector, slab, block)
+    shelf.relieve()
 
 
 def withdraw(run: str, address: str, vector: int, slab: int) -> np.ndarray:
@@ -171,4 +192,4 @@ def _await(answer: Future, shelf: Shelf) -> list[np.ndarray]:
         raise SlabsLostError("a worker does not answer")
     if (parts := answer.result()["parts"]) is None:
         raise SlabsLostError("a worker no longer holds its part of the problem")
-    return parts
+    return list(parts)

@@ -21,7 +21,6 @@ from l0dist.mri.scan import Scan
 from l0dist.mri.settings import Settings
 from l0dist.solvers.driver import NO_HOOKS, Hooks, Progress
 from l0dist.solvers.result import Status
-from l0dist.store import checkpoints
 from l0dist.store.layout import StoredArray, commit, committed_kind, create_array, read_marker
 from l0dist.store.locations import Location, join
 
@@ -124,14 +123,14 @@ class _Run:
         hooks: Hooks,
     ) -> None:
         hooks.raise_if_cancelled()
-        store = SlabCheckpoints(space, place, "", checkpoints.INTERVAL_SECONDS)
+        store = SlabCheckpoints(space, place, "")
         hooks = replace(hooks, checkpoints=store)
         solved = reconstruct_volume(space, volume, calibration, self.settings, hooks)
 
         first = next(iter(self.geometry.grid))
         axis, offset = self.geometry.image_axes.index(first), self.geometry.crop(first).start
         chunks = Layout(image.shape, axis, image.chunks[axis])
-        rows = Rows(solved.image, 0, [(a + offset, b + offset) for a, b in chunks.spans])  # type: ignore[arg-type]
+        rows = Rows(solved.image, 0, [(a + offset, b + offset) for a, b in chunks.spans])
         space.visit(chunks, _write, rows, image, self.geometry, volume.number)
         commit(
             place, "coupled volume", _VERSION, {"status": solved.status, "history": solved.history}

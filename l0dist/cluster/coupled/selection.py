@@ -33,7 +33,7 @@ def kth_largest(vector: Vector, k: int) -> Entry:
     last: Entry = (-np.inf, vector.size)
     most = k
     while True:
-        request = Reduction(partial(_sample, after, last, most), list, (vector,))
+        request = Reduction(partial(_sample, after, last, most), list, (vector,), uses_indices=True)
         (samples,) = vectors.together(request)
         wanted = k - sum(sample.ahead for sample in samples)
         values, indices, weights = (np.concatenate([s[n] for s in samples]) for n in (1, 2, 3))
@@ -55,8 +55,8 @@ def _sample(after: Entry, last: Entry, most: int, first: int, block: np.ndarray)
     flat = block.reshape(-1)
     if flat.dtype.kind != "f" or np.isnan(flat.max()):
         flat = np.where(np.isnan(flat), np.inf, flat)
-    ahead = _no_later_than(after, first, flat)
-    inside = _no_later_than(last, first, flat) & ~ahead
+    ahead = vectors.at_least(first, flat, *after)
+    inside = vectors.at_least(first, flat, *last) & ~ahead
     if np.count_nonzero(inside) > most:
         values = flat[inside]
         values.partition(values.size - most)
@@ -71,7 +71,3 @@ def _sample(after: Entry, last: Entry, most: int, first: int, block: np.ndarray)
     chosen = indices[ranks - 1]
     weights = np.diff(ranks, prepend=0)
     return _Sample(int(np.count_nonzero(ahead)), flat[chosen], first + chosen, weights)
-
-
-def _no_later_than(entry: Entry, first: int, flat: np.ndarray) -> np.ndarray:
-    return vectors._at_least(first, flat, *entry)

@@ -4,27 +4,22 @@ Slabs are not results of Dask tasks: the scheduler would remember the whole ance
 them about, and spend a task on every piece of a transpose. Lost slabs come back from a checkpoint.
 """
 
-import ctypes
-import os
 import shutil
-import sys
 import tempfile
 import threading
-from contextlib import suppress
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from l0dist.cluster.coupled.allocator import return_free_memory
 from l0dist.cluster.coupled.slabs import Region
 from l0dist.errors import RunError
 
-# mallopt's parameter numbers, each with the variable that sets it and its value during a solve.
-_MALLOC_SETTINGS = {
-    -1: ("MALLOC_TRIM_THRESHOLD_", 96 * 2**20),
-    -3: ("MALLOC_MMAP_THRESHOLD_", 32 * 2**20),
-}
-_MALLOC_DEFAULT = 128 * 2**10
+# Shares of the memory limit. Dask pauses a worker at 0.8, and it would then never free its slabs.
+_FULL = 0.6
+_OVERFULL = 0.7
 
 
 class SlabsLostError(RunError):
@@ -32,20 +27,26 @@ class SlabsLostError(RunError):
 
 
 class Shelf:
-    """Slabs by vector and number: in memory up to `budget` bytes, and on local disk beyond."""
+    """Slabs by vector and number: in memory while there is room, and otherwise on local disk."""
 
-    def __init__(self, budget: float = float("inf"), directory: str | None = None) -> None:
+    def __init__(
+        self, share_used: Callable[[], float] = lambda: 0.0, directory: str | None = None
+    ) -> None:
+        """`share_used` tells how much of its memory limit the whole process takes now."""
         self.closed = False
-        self._room, self._directory = budget, directory
+        self._share_used, self._directory = share_used, directory
+        # What discarded slabs have freed. The process may not shrink, but can use it again.
+        self._freed = 0
         self._slabs: dict[int, dict[int, Any]] = {}
         self._spill_folder: Path | None = None
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def put(self, vector: int, slab: int, block: Any) -> None:
         with self._lock:
-            fits = _bytes(block) <= max(0, self._room)
-            self._room -= _bytes(block) if fits else 0
-        kept = block if fits else self._spill(f"{vector}-{slab}.npy", block)
+            fits = _bytes(block) <= self._freed or self._share_used() < _FULL
+            if fits:
+                self._freed = max(0, self._freed - _bytes(block))
+        kept = block if fits else self._spill(vector, slab, block)
         self._slabs.setdefault(vector, {})[slab] = kept
 
     def get(self, vector: int, slab: int, region: Region | None = None) -> Any:
@@ -58,15 +59,30 @@ class Shelf:
         return block if region is None else block[region]
 
     def discard(self, vector: int, slab: int | None = None) -> None:
-        if slab is None:
-            blocks = list(self._slabs.pop(vector, {}).values())
-        else:
-            blocks = [self._slabs.get(vector, {}).pop(slab, None)]
+        with self._lock:
+            if slab is None:
+                blocks = list(self._slabs.pop(vector, {}).values())
+            else:
+                blocks = [self._slabs.get(vector, {}).pop(slab, None)]
+            self._freed += sum(map(_bytes, blocks))
         for block in blocks:
             if isinstance(block, Path):
                 block.unlink(missing_ok=True)
-            with self._lock:
-                self._room += _bytes(block)
+
+    def relieve(self) -> None:
+        """Move slabs to disk if the process has grown around them."""
+        if self._share_used() < _OVERFULL:
+            return
+        return_free_memory()
+        with self._lock:
+            self._freed = 0
+            for vector, slabs in list(self._slabs.items()):
+                for slab in list(slabs):
+                    if self._share_used() < _FULL:
+                        return
+                    if _bytes(slabs[slab]):
+                        slabs[slab] = self._spill(vector, slab, slabs[slab])
+                        return_free_memory()
 
     def close(self) -> None:
         self.closed = True
@@ -74,7 +90,8 @@ class Shelf:
         if self._spill_folder:
             shutil.rmtree(self._spill_folder, ignore_errors=True)
 
-    def _spill(self, name: str, block: np.ndarray) -> Path:
+    def _spill(self, vector: int, slab: int, block: np.ndarray) -> Path:
+        name = f"{vector}-{slab}.npy"
         try:
             with self._lock:
                 if not self._spill_folder:
@@ -90,19 +107,3 @@ class Shelf:
 def _bytes(block: Any) -> int:
     # Sparse blocks of a matrix are neither counted nor spilled.
     return block.nbytes if isinstance(block, np.ndarray) else 0
-
-
-def recycle_memory(wanted: bool) -> None:
-    """Have glibc reuse slab-sized temporaries, or put it back as the worker was started.
-
-    Under Dask's nanny every freed array goes back to the kernel, and is faulted in page by page.
-    """
-    if sys.platform != "linux":
-        return
-    with suppress(AttributeError, ValueError):  # Another C library.
-        library = ctypes.CDLL(None)
-        for parameter, (variable, value) in _MALLOC_SETTINGS.items():
-            original = int(os.environ.get(variable, _MALLOC_DEFAULT))
-            library.mallopt(parameter, max(value, original) if wanted else original)
-        if not wanted:
-            library.malloc_trim(0)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from l0dist.operators.base import Shape
+from l0dist.operators.wavelet_filters import HAAR
 
 Region = tuple[slice, ...]
 
@@ -61,6 +62,15 @@ class Layout:
         start, stop = self.span(slab)
         return (*self.shape[: self.axis], stop - start, *self.shape[self.axis + 1 :])
 
+    def thickened(self, rows: int, itemsize: int, lanes: int) -> "Layout":
+        """With up to `rows` rows a slab, as far as memory and an even load on the lanes allow."""
+        affordable = 2 * SLAB_BYTES * self.length // (itemsize * math.prod(self.shape))
+        rows = min(rows, affordable)
+        if rows < 2 * self.rows:
+            return self
+        count = min(self.count, lanes * math.ceil(self.length / rows / lanes))
+        return self if count == self.count else replace(self, rows=math.ceil(self.length / count))
+
     def runs(self, slab: int) -> Iterator[tuple[int, Region]]:
         """The parts of a slab that are contiguous in the whole array, each with its flat index."""
         row = math.prod(self.shape[self.axis + 1 :])
@@ -103,6 +113,11 @@ class Cutting:
         rows = math.ceil(shape[axis] / self.slabs)
         unit = min(self.alignment, 1 << (rows.bit_length() - 1))
         return Layout(tuple(shape), axis, unit * math.ceil(rows / unit))
+
+
+def wavelet_alignment(name: str, levels: int) -> int:
+    """Haar needs no halos on slabs aligned this far. Other wavelets need them in any case."""
+    return 2 ** (levels if name in HAAR else min(levels, 2))
 
 
 def first_long_axis(shape: Shape, slabs: int) -> int:

@@ -23,12 +23,15 @@ from l0dist.cluster.identity import identity_of
 from l0dist.errors import InputError
 from l0dist.operators.base import Operator
 from l0dist.operators.matrix import as_operator
-from l0dist.solvers import reductions, vectors
+from l0dist.solvers import vectors
 from l0dist.solvers.driver import Hooks, run
 from l0dist.solvers.method import Method, Problem
 from l0dist.solvers.registry import make_method
 from l0dist.solvers.result import Result
 from l0dist.store.locations import Location
+
+# Between checkpoints in a temporary folder, so that a short solve writes none.
+_UNASKED_SECONDS = 60.0
 
 
 def solve_coupled(
@@ -38,7 +41,7 @@ def solve_coupled(
     options: dict[str, Any],
     client: Client | None,
     checkpoints: Location | None,
-    checkpoint_seconds: float,
+    checkpoint_seconds: float | None,
     hooks: Hooks,
 ) -> Result:
     """With no client and no default one, the slabs are worked through in this process."""
@@ -69,7 +72,7 @@ class _Solve:
     x0: Any
     method: Method[Any]
     location: Location | None
-    interval_seconds: float
+    interval_seconds: float | None
     #: Whether the location is the user's, and not a temporary folder.
     asked: bool
     #: Kept from the first attempt, so that sums are rounded alike after a recovery.
@@ -118,9 +121,12 @@ class _Solve:
     def _checkpoints(self, space: SlabSpace, problem: Problem) -> SlabCheckpoints:
         assert self.location is not None
         if not self.asked:
-            return OptionalCheckpoints(space, self.location, "", self.interval_seconds)
+            seconds = _UNASKED_SECONDS if self.interval_seconds is None else self.interval_seconds
+            return OptionalCheckpoints(space, self.location, "", seconds)
         split = problem.operator
-        operator = split.blocks if isinstance(self.operator, da.Array) else self.operator  # type: ignore[attr-defined]
+        operator = (
+            split.blocks if isinstance(split, SplitMatrix) and split.is_lazy else self.operator
+        )
         identity = identity_of("coupled", self.method, operator, problem.data, problem.x0)
         return SlabCheckpoints(space, self.location, identity, self.interval_seconds)
 

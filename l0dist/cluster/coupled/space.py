@@ -5,6 +5,7 @@ lane and stage, and only the vectors that something still refers to are kept.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from operator import itemgetter
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -20,6 +21,9 @@ from l0dist.cluster.coupled.team import Team
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.operators.base import Shape
 from l0dist.solvers.reductions import Reduction
+
+# A stencil computes its halos too, so on thin slabs most of its work would be thrown away.
+_ROWS_PER_HALO = 16
 
 
 class Rows(NamedTuple):
@@ -90,10 +94,12 @@ class SlabSpace:
     def stencil(
         self, function: Callable[..., Any], halo: int, *vectors: SlabVector, axis: int = 0
     ) -> SlabVector:
-        layout = self.cutting.layout(vectors[0].shape, axis)
+        like = vectors[0]
+        layout = self.cutting.layout(like.shape, axis)
+        layout = layout.thickened(_ROWS_PER_HALO * halo, like.dtype.itemsize, self.team.lanes)
         spans = [(max(0, a - halo), min(layout.length, b + halo)) for a, b in layout.spans]
         rows = (Rows(vector, axis, spans) for vector in vectors)
-        return self.build(layout, vectors[0].dtype, _with_halo, function, halo, *rows)
+        return self.split(self.build(layout, like.dtype, _with_halo, function, halo, *rows), axis)
 
     def put(self, like: SlabVector, indices: np.ndarray, values: np.ndarray) -> SlabVector:
         where = np.unravel_index(indices, like.shape)
@@ -105,7 +111,7 @@ class SlabSpace:
             layout, matched = self._matched(request.arguments)
             which = _which_vectors(matched) if request.uses_indices else None
             nodes.append(_node(layout, _partial_results, (request.partial, which, *matched)))
-        in_order = (sorted(sum(slabs, []), key=itemgetter(0)) for slabs in self._evaluate(nodes))
+        in_order = (sorted(chain(*slabs), key=itemgetter(0)) for slabs in self._evaluate(nodes))
         return [
             request.combine([part for _, part in parts])
             for request, parts in zip(requests, in_order, strict=True)

@@ -3,8 +3,8 @@
 import asyncio
 import itertools
 import uuid
-from collections.abc import Callable, Mapping
-from concurrent.futures import wait
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import CancelledError, wait
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -117,7 +117,7 @@ class ClusterTeam:
                 zip(homes, flatten(array.__dask_keys__()), strict=True)
             )
         ]
-        self._gather(self._submit(tasks, homes, list(homes), array))
+        self._gather(self._submit(tasks, homes, list(homes), [array]))
 
     def run(self, stages: list[Stage]) -> dict[tuple[int, int], Any]:
         tasks: list[Task] = []
@@ -174,15 +174,13 @@ class ClusterTeam:
         tasks: list[Task],
         homes: Mapping[Any, str],
         wanted: list[Any],
-        inputs: da.Array | None = None,
+        inputs: Sequence[Any] = (),
         strict: bool = True,
     ) -> list[distributed.Future]:
         """Send tasks as one message, each to its home."""
         annotations = {"workers": dict(homes).get, "allow_other_workers": not strict}
         layer = MaterializedLayer({task.key: task for task in tasks}, annotations=annotations)
-        graph = HighLevelGraph.from_collections(
-            uuid.uuid4().hex, layer, [] if inputs is None else [inputs]
-        )
+        graph = HighLevelGraph.from_collections(uuid.uuid4().hex, layer, inputs)
         return self._client.get(graph, wanted, sync=False)
 
     def _gather(self, futures: list[distributed.Future]) -> list[Any]:
@@ -199,7 +197,8 @@ class ClusterTeam:
         async def in_loop() -> Any:
             return await call(*arguments, **options)
 
-        answer = asyncio.run_coroutine_threadsafe(in_loop(), self._client.loop.asyncio_loop)
+        loop: Any = self._client.loop
+        answer = asyncio.run_coroutine_threadsafe(in_loop(), loop.asyncio_loop)
         try:
             while not wait([answer], _POLL_SECONDS).done:
                 self._check()
@@ -207,6 +206,11 @@ class ClusterTeam:
             if answer.cancelled() or answer.exception():
                 self._check_workers()  # Whatever goes wrong while one is missing, that is why.
             return answer.result()
+        except CancelledError as error:
+            raise RunError(
+                "Dask lost or cancelled the input and cannot compute it again: give an array that "
+                "is read from a store, not one that was scattered"
+            ) from error
         finally:
             answer.cancel()
 

@@ -20,7 +20,8 @@ class SlabVector(NDArrayOperatorsMixin):
     """The workers keep a vector's slabs for as long as this handle to it exists."""
 
     def __init__(self, space: SlabSpace, node: Node, dtype: DTypeLike) -> None:
-        self.space, self.node, self.dtype = space, node, np.dtype(dtype)
+        self.space, self.node = space, node
+        self.dtype: np.dtype = np.dtype(dtype)
         self.layout, self.shape = node.layout, node.layout.shape
         self.size, self.ndim = math.prod(self.shape), len(self.shape)
 

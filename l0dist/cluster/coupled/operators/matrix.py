@@ -21,7 +21,7 @@ _MOST_FACTORED_ROWS = 4096
 
 class SplitMatrix(SplitOperator):
     def __init__(self, space: SlabSpace, matrix: Matrix | da.Array) -> None:
-        self.space, self._given = space, matrix
+        self.space, self._given, self.is_lazy = space, matrix, isinstance(matrix, da.Array)
         if isinstance(matrix, Matrix):
             self._sparse = matrix.is_sparse
             source = matrix.matrix.tocsc() if self._sparse else matrix.matrix

@@ -8,7 +8,7 @@ from l0dist.cluster.coupled.slabs import Layout
 from l0dist.cluster.coupled.space import SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.operators.base import Operator
-from l0dist.operators.probing import band_middle, fill_bands
+from l0dist.operators.probing import band_middle, fill_bands, signs
 from l0dist.operators.wavelet import Band
 from l0dist.solvers import reductions, vectors
 
@@ -50,16 +50,11 @@ def _sketch(operator: Operator, y: SlabVector) -> SlabVector:
             probe = probe / (1 if operator.real_input else math.sqrt(2))
         squares = squares + abs(operator.adjoint(probe)) ** 2
         y.space.flush()  # Or every probe's transposes would be held at once.
-    return np.sqrt(squares / _PROBES)  # type: ignore[return-value]
+    return np.sqrt(squares / _PROBES)
 
 
 def _signs(first: int, like: np.ndarray, seed: int) -> np.ndarray:
-    angles = np.arange(first + 1, first + 1 + like.size) * 12.9898 + seed * 78.233
-    return (
-        np.where(np.sin(angles) * 43758.5453 % 1 < 0.5, 1, -1)
-        .astype(like.dtype)
-        .reshape(like.shape)
-    )
+    return signs(first, like.shape, seed).astype(like.dtype)
 
 
 def _filled(

@@ -13,7 +13,7 @@ from l0dist.cluster.coupled.operators.dct import SplitDCT
 from l0dist.cluster.coupled.operators.fourier import LineFourier, SplitFourier
 from l0dist.cluster.coupled.operators.matrix import SplitMatrix
 from l0dist.cluster.coupled.operators.wavelet import SplitWavelet
-from l0dist.cluster.coupled.slabs import Cutting, first_long_axis
+from l0dist.cluster.coupled.slabs import Cutting, first_long_axis, wavelet_alignment
 from l0dist.cluster.coupled.space import SlabSpace
 from l0dist.errors import InputError
 from l0dist.operators.algebra import Adjoint, Composition
@@ -66,7 +66,8 @@ def cutting_for(operator: Operator | da.Array, dtype: np.dtype, lanes: int) -> C
         entries = max(entries, *factor.shape)
         if isinstance(factor, Wavelet) and factor.axes:
             grid = tuple(factor.input_shape[axis] for axis in factor.axes)
-            length, alignment = grid[first_long_axis(grid, lanes)], 2**factor.levels
+            length = grid[first_long_axis(grid, lanes)]
+            alignment = wavelet_alignment(factor.name, factor.levels)
     if alignment == 1:
         length = entries
     return Cutting.choose(entries * dtype.itemsize, length, lanes, alignment)

@@ -1,0 +1,139 @@
+"""One coupled PDASC solve: its time on 1 and 2 workers, its traffic, and a model of many more."""
+
+import argparse
+import math
+import tempfile
+import time
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+
+import l0dist
+from benchmarks.measure import best_time, print_table, verdict
+from l0dist.cluster.start import embedded_cluster
+from l0dist.operators import PartialFourier, Wavelet
+
+LEVELS = 4
+# The model's assumptions. The first is a 10 Gbit/s link for each worker.
+BYTES_PER_SECOND = 1.25e9
+SECONDS_PER_MESSAGE = 2e-4
+MODELLED_WORKERS = (2, 8, 16, 64, 256, 1024)
+
+
+@dataclass
+class Run:
+    seconds: float
+    result: l0dist.Result
+
+    def per_iteration(self, name: str) -> float:
+        return self.result.details["traffic"][name] / self.result.iterations
+
+
+def make_problem(side: int, all_axes: bool):
+    """A quarter of the samples, and a thousandth of the Haar coefficients non-zero."""
+    generator, shape = np.random.default_rng(0), (side,) * 3
+    mask = np.broadcast_to(generator.random(shape if all_axes else shape[1:]) < 0.25, shape).copy()
+    centre = slice(side // 2 - side // 2**LEVELS, side // 2 + side // 2**LEVELS)
+    mask[centre if all_axes else slice(None), centre, centre] = True
+    A = PartialFourier(mask) @ Wavelet(shape, "haar", levels=LEVELS)
+    x = np.zeros(shape, np.complex64)
+    where = generator.choice(x.size, x.size // 1000, replace=False)
+    x.flat[where] = generator.uniform(1, 4, where.size) * generator.choice([-1, 1], where.size)
+    return A, A @ x
+
+
+def timed(A, b, iterations: int, client=None) -> Run:
+    """After a start that plans the FFTs and loads the kernels, which a user pays for once."""
+    warm_up(A, b, client)
+    return Run(*best_time(lambda: l0dist.solve(A, b, max_iterations=iterations, client=client)))
+
+
+def warm_up(A, b, client) -> None:
+    l0dist.solve(A, b, "zero-filled", client=client)
+    l0dist.solve(A.outer, b, max_iterations=1, client=client)
+
+
+def on_workers(A, b, iterations: int, workers: int) -> Run:
+    with tempfile.TemporaryDirectory() as folder, embedded_cluster(workers) as client:
+        da.from_array(b, (max(1, len(b) // 8), -1, -1), name=False).to_zarr(folder + "/b.zarr")
+        return timed(A, da.from_zarr(folder + "/b.zarr"), iterations, client)
+
+
+def overheads() -> tuple[float, float]:
+    """Seconds for a round trip, and the CPU seconds of scheduler and driver for each task."""
+    A, b = make_problem(16, all_axes=True)
+    with embedded_cluster(2) as client:
+        lazy = da.from_array(b)
+        warm_up(A, lazy, client)
+        began = time.process_time()
+        seconds, result = best_time(lambda: l0dist.solve(A, lazy, client=client))
+        traffic, busy = result.details["traffic"], time.process_time() - began
+    return seconds / traffic["stages"], busy / (2 * traffic["stages"])
+
+
+def modelled_seconds(one: Run, two: Run, workers: int, side: int, scale: int, costs) -> float:
+    """An iteration of a problem with `scale` times the side, from the measured one."""
+    stage_seconds, task_seconds = costs
+    useful = min(workers, side * scale // 2**LEVELS)
+    compute = one.seconds / one.result.iterations * scale**3 / useful
+    # Two workers exchange half of a vector in a transpose; P workers, (P − 1) / P of it.
+    transposed = 2 * two.per_iteration("bytes_between_workers") * scale**3
+    network = transposed * (useful - 1) / useful**2 / BYTES_PER_SECOND
+    stages = two.per_iteration("stages")
+    messages = (stages - two.per_iteration("round_trips")) * (useful - 1) * SECONDS_PER_MESSAGE
+    return compute + network + messages + stages * (stage_seconds + workers * task_seconds)
+
+
+def print_model(runs: dict[str, list[Run]], side: int) -> None:
+    costs = overheads()
+    print(f"A MODEL, not a measurement: speed-up over one worker. A stage costs {costs[0]:.2g} s")
+    print(f"and a task {costs[1]:.2g} s (measured); each link is assumed to carry 10 Gbit/s.\n")
+    rows = []
+    for name, (_, one, two) in runs.items():
+        for scale in (1, 4):
+            alone = one.seconds / one.result.iterations * scale**3
+            gains = {
+                workers: alone / modelled_seconds(one, two, workers, side, scale, costs)
+                for workers in (2**n for n in range(1, 1 + int(math.log2(MODELLED_WORKERS[-1]))))
+            }
+            best = max(gains, key=gains.get)
+            rows.append([name, f"{side * scale}³", *map(gains.get, MODELLED_WORKERS), best])
+    print_table(["mask", "size", *map(str, MODELLED_WORKERS), "scaling stops at"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="32³: only shows that it runs")
+    parser.add_argument("--iterations", type=int, default=8, help="points on PDASC's path")
+    arguments = parser.parse_args()
+    side, iterations = 32 if arguments.quick else 256, arguments.iterations
+    runs, rows = {}, []
+    for name, all_axes in (("whole lines", False), ("every axis", True)):
+        A, b = make_problem(side, all_axes)
+        plain = timed(A, b, iterations)
+        one, two = (on_workers(A, b, iterations, workers) for workers in (1, 2))
+        for run in (one, two):
+            assert run.result.iterations == plain.result.iterations
+            assert abs(
+                run.result.residual_norm - plain.result.residual_norm
+            ) <= 1e-3 * np.linalg.norm(b)
+        runs[name] = [plain, one, two]
+        slower, faster = one.seconds / plain.seconds, one.seconds / two.seconds
+        rows.append([name, plain.seconds, one.seconds, two.seconds])
+        rows[-1] += [slower, verdict(slower <= 1.3), faster, verdict(faster >= 1.5)]
+    seconds = ["NumPy (s)", "1 worker (s)", "2 workers (s)"]
+    print_table(["mask", *seconds, "1 worker / NumPy", "≤ 1.3", "1 / 2 workers", "≥ 1.5"], rows)
+    counts = {"round_trips": 1, "stages": 1, "bytes_between_workers": 1e6}
+    print_table(
+        ["mask, on 2 workers", "round trips an iteration", "stages", "MB between workers"],
+        (
+            [name, *(two.per_iteration(count) / unit for count, unit in counts.items())]
+            for name, (_, _, two) in runs.items()
+        ),
+    )
+    print_model(runs, side)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,156 @@
+"""Real workers, really killed or out of disk, and what the scheduler holds meanwhile."""
+
+import os
+import resource
+import signal
+import threading
+import time
+
+import numpy as np
+import pytest
+
+import l0dist
+from l0dist.cluster.coupled import checkpoints, lane
+from l0dist.cluster.start import embedded_cluster
+from l0dist.errors import CancelledError, RunError
+from l0dist.operators import PartialFourier
+from l0dist.solvers.driver import Hooks
+from tests.coupled.support import random_mask, sparse_problem, unevenly
+from tests.helpers import random_array, relative_error
+
+OPTIONS = {"method": "fista", "weight": 0.01, "max_iterations": 10, "tolerance": 0.0}
+
+
+@pytest.fixture(scope="module")
+def own_cluster():
+    with embedded_cluster(2) as client:
+        yield client
+
+
+@pytest.fixture
+def mortal(own_cluster):
+    own_cluster.wait_for_workers(2, timeout=120)
+    return own_cluster
+
+
+@pytest.fixture(scope="module")
+def problem():
+    A, b, _ = sparse_problem((32, 32))
+    return A, unevenly(b), l0dist.solve(A, b, **OPTIONS).x
+
+
+def until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+@pytest.mark.parametrize(("seed", "located"), [(0, True), (1, False)])
+def test_a_killed_worker_costs_only_the_work_since_the_checkpoint(
+    mortal, problem, tmp_path, seed, located, caplog
+):
+    A, b, expected = problem
+    generator, steps = np.random.default_rng(seed), []
+    victim = generator.choice(sorted(mortal.run(os.getpid).values()))
+    killer = threading.Timer(generator.uniform(0, 0.05), os.kill, (victim, signal.SIGKILL))
+    moment = generator.integers(3, 6)
+
+    def follow(progress):
+        steps.append(progress.done)
+        if len(steps) == moment:
+            killer.start()
+
+    where = {"checkpoints": tmp_path if located else None, "checkpoint_seconds": 0}
+    found = l0dist.solve(A, b, client=mortal, hooks=Hooks(follow), **where, **OPTIONS)
+    assert "Resuming from the last checkpoint" in caplog.text
+    assert len(steps) <= found.iterations + 1
+    assert relative_error(found.x, expected) < 1e-12
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_worker_killed_in_the_middle_of_a_checkpoint(mortal, problem, tmp_path):
+    def die_while_writing():
+        write = checkpoints._write
+
+        def fatal(layout, slab, stored, block):
+            if "/0000000003-" in stored.location and stored.location.endswith("/1"):
+                os.kill(os.getpid(), signal.SIGKILL)
+            write(layout, slab, stored, block)
+
+        checkpoints._write = fatal
+
+    A, b, expected = problem
+    mortal.run(die_while_writing, workers=[min(mortal.nthreads())])
+    steps = []
+    hooks = Hooks(lambda progress: steps.append(progress.done))
+    where = {"checkpoints": tmp_path, "checkpoint_seconds": 0}
+    found = l0dist.solve(A, b, client=mortal, hooks=hooks, **where, **OPTIONS)
+    assert steps == [1, 2, 3, *range(3, 11)]
+    assert relative_error(found.x, expected) < 1e-12
+
+
+def test_a_full_disk_is_named_and_loses_nothing(mortal, problem, tmp_path):
+    def allow_files_of(size):
+        hard = resource.getrlimit(resource.RLIMIT_FSIZE)[1]
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size or hard, hard))
+
+    def follow(progress):
+        steps.append(progress.done)
+        if len(steps) == 3:
+            mortal.run(allow_files_of, 1000)
+
+    A, b, expected = problem
+    steps = []
+    common = {"client": mortal, "checkpoint_seconds": 0, "hooks": Hooks(follow), **OPTIONS}
+    try:
+        with pytest.raises(RunError, match=r"cannot write a checkpoint in .*: File too large"):
+            l0dist.solve(A, b, checkpoints=tmp_path, **common)
+        # Checkpoints that nobody asked for must not end a run.
+        assert l0dist.solve(A, b, **common | {"max_iterations": 2}).iterations == 2
+    finally:
+        mortal.run(allow_files_of, None)
+    found = l0dist.solve(A, b, checkpoints=tmp_path, **common | {"checkpoint_seconds": 999})
+    assert steps[5:] == list(range(3, 11))
+    assert relative_error(found.x, expected) < 1e-12
+
+
+def test_resumes_only_the_same_problem_however_it_is_split(client, problem, tmp_path, monkeypatch):
+    A, b, expected = problem
+
+    def first_step(A, b, steps_allowed=1, **changes):
+        steps = []
+        hooks = Hooks(lambda p: steps.append(p.done), lambda: len(steps) >= steps_allowed)
+        where = {"checkpoints": tmp_path, "checkpoint_seconds": 0}
+        with pytest.raises(CancelledError):
+            l0dist.solve(A, b, hooks=hooks, **where, **OPTIONS | changes)
+        return steps[0]
+
+    monkeypatch.setattr("l0dist.cluster.coupled.solve.default_client", lambda: None)
+    assert first_step(A, b, 3, client=client) == 1
+    assert first_step(A, b * (1 + 1e-9)) == 1
+    assert first_step(A, b, weight=0.02) == 1
+    assert first_step(PartialFourier(random_mask((32, 32), seed=5)) @ A.inner, b) == 1
+    assert first_step(A, b.rechunk(7)) == 4
+    assert relative_error(l0dist.solve(A, b, checkpoints=tmp_path, **OPTIONS).x, expected) < 1e-12
+
+
+def test_a_location_that_cannot_be_written_is_refused_at_once(client, problem, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(l0dist.Error, match="cannot write in"):
+        l0dist.solve(*problem[:2], client=client, checkpoints=tmp_path / "file" / "below")
+
+
+def test_the_scheduler_holds_as_few_tasks_after_1000_iterations(mortal):
+    # This mask needs no transposes, and so small a weight takes very long to converge.
+    A = PartialFourier(np.broadcast_to(random_mask((8,)), (8, 8)))
+    b, held = A @ random_array((8, 8), complex), []
+    options = OPTIONS | {"weight": 1e-7, "max_iterations": 1000}
+    scheduler = mortal.cluster.scheduler
+    hooks = Hooks(lambda _: held.append(len(scheduler.tasks) + len(scheduler.task_groups)))
+    found = l0dist.solve(A, unevenly(b), client=mortal, hooks=hooks, **options)
+    assert len(held) == 1000
+    assert max(held[500:]) < 40
+    del found
+    until(lambda: not scheduler.tasks)
+    until(lambda: not any(mortal.run(lambda: len(lane._shelves)).values()))
