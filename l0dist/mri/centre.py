@@ -49,7 +49,7 @@ def calibration_region(block: Block) -> np.ndarray:
         return gridded_centre(block, LARGEST)
     kspace, mask = block.kspace, block.mask
     if block.reference is not None and block.reference.any():
-        kspace, mask = block.reference, block.reference.any(axis=0)
+        kspace, mask = block.reference, (block.reference != 0).max(axis=0)
     region = sampled_centre(kspace, mask)
     sizes = zip(region.shape[1:], block.image_shape, strict=True)
     if any(size < min(SMALLEST, full) for size, full in sizes):

@@ -143,7 +143,7 @@ class Scan:
     def _checked_mask(self, mask: Any) -> np.ndarray:
         sampled = self._aligned(_finite(mask, "the mask") != 0, "mask", with_coil=False)
         if "coil" in self.axes:
-            sampled = sampled.any(axis=self.axes.index("coil"), keepdims=True)
+            sampled = sampled.max(axis=self.axes.index("coil"), keepdims=True)
         if not sampled.any():
             raise InputError("the mask is empty: it marks no sample as measured")
         return sampled

@@ -57,9 +57,7 @@ class Coils(Operator):
 
     def norm_bound(self) -> float:
         # Gershgorin's bound on each pixel's Gram matrix: exact for orthogonal sets.
-        rows = (
-            sum(np.abs(np.vecdot(one, other, axis=0)) for other in self.maps) for one in self.maps
-        )
+        rows = (sum(np.abs(_overlap(one, other)) for other in self.maps) for one in self.maps)
         return float(np.sqrt(max(np.max(row) for row in rows)))
 
 
@@ -107,6 +105,10 @@ class Sense(Operator):
     @property
     def measurement_count(self) -> int:
         return self.output_shape[0] * self.fourier.measurement_count
+
+
+def _overlap(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.asarray(sum(a.conj() * b for a, b in zip(one, other, strict=True)))
 
 
 @kernel

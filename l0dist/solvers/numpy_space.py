@@ -35,6 +35,6 @@ class NumpySpace:
         flat = vector.reshape(-1)
         value = np.partition(flat, flat.size - k)[flat.size - k]
         ties = np.flatnonzero(flat == value)
-        wanted = k - np.count_nonzero(flat > value)
+        wanted = k - int(np.count_nonzero(flat > value))
         # NaN ties with nothing; the driver's non-finite check reports it.
         return float(value), int(ties[min(wanted, ties.size) - 1]) if ties.size else -1
