@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint
 
 demo: $(VENV)/.installed
-	$(BIN)/l0dist demo --overwrite
+	$(BIN)/l0dist demo
 
 test: $(VENV)/.installed-for-tests
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
