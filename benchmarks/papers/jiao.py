@@ -25,6 +25,8 @@ LARGER_DCT_ERRORS = {14: 6.97e-4, 15: 7.16e-4, 16: 7.43e-4, 17: 7.47e-4}
 SIGNAL_PSNR = dict(zip(METHODS, (53, 49, 49, 34, 51, 26), strict=True))
 IMAGE_PSNR = {"pdasc": 62, "iht": 62, "htp": 58, "cosamp": 56}
 MOST_DCT_CALLS = 150
+# They keep every wrong column that they take, so an exact support says little about them.
+_ONE_BY_ONE = ("omp", "gradient-pursuit")
 
 
 def report(quick: bool) -> None:
@@ -43,13 +45,13 @@ def report(quick: bool) -> None:
     print_table(["step", "inside the true set", "outside it", "inner iterations"], _path_rows())
     for span in (1, 1e3) if quick else (1, 10, 1e3, 1e5):
         print(f"### Figure 4: exact supports in {trials} trials (range {span:g}, σ = 0.001)\n")
-        settings = [(name, name, {}) for name in METHODS if name != "gradient-pursuit"]
+        settings = [(name, name, {}) for name in METHODS if name not in _ONE_BY_ONE]
         _success_table(settings, (100, 150, 200, 250), span, 1e-3, trials)
 
 
 def solve(problem: Instance, method: str, noise_factor: float = 1, **options: Any) -> Result:
-    """As in the paper, PDASC is told the noise level and its rivals the sparsity."""
-    if method == "pdasc":
+    """PDASC and OMP are told the noise level, and the others the sparsity."""
+    if method in ("pdasc", "omp"):
         options["noise_norm"] = noise_factor * problem.noise_norm
     else:
         options["sparsity"] = problem.sparsity

@@ -56,11 +56,11 @@ def dense(
 def partial_dct(
     columns: int, sparsity: int | None = None, span: float = 100, sigma: float = 0.01, seed: int = 0
 ) -> Instance:
-    """Table 4.3. Our columns have half the norm of the paper's, so the noise is halved too."""
+    """Table 4.3. Its errors are those of orthonormal rows, whose columns have norm ½."""
     generator = np.random.default_rng(seed)
     rows = np.sort(generator.choice(columns, columns // 4, replace=False))
     truth = _spikes(columns, sparsity or rows.size // 3, span, generator)
-    return _measured(PartialDCT(columns, rows), truth, sigma / 2, generator)
+    return _measured(PartialDCT(columns, rows), truth, sigma, generator)
 
 
 def piecewise_constant(seed: int = 0) -> Instance:

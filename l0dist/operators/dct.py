@@ -22,7 +22,7 @@ class PartialDCT(Operator):
     def __init__(self, n: int, rows: ArrayLike) -> None:
         if not isinstance(n, Integral) or int(n) < 1:
             raise InputError(f"the length of a DCT must be a positive whole number, not {n!r}")
-        self.rows = _checked_rows(np.asarray(rows), int(n))
+        self.rows: np.ndarray = _checked_rows(np.asarray(rows), int(n))
         self.input_shape, self.output_shape = (int(n),), self.rows.shape
         self.is_unitary = self.rows.size == n
 

@@ -91,7 +91,7 @@ class Matrix(Operator):
 
     def _worth_gathering(self, x: np.ndarray, share: float) -> bool:
         large = not self.is_sparse and self.matrix.size >= _LARGE
-        return large and np.count_nonzero(x) <= share * x.size
+        return large and int(np.count_nonzero(x)) <= share * x.size
 
 
 class _Columns(Operator):
@@ -162,7 +162,7 @@ def _checked_matrix(matrix: Any, is_sparse: bool) -> Any:
     if array.ndim != 2 or 0 in array.shape:
         raise InputError(f"the matrix must have rows and columns, not shape {array.shape}")
     if is_sparse:
-        return array.tocsr().astype(floating(array.dtype), copy=False)
+        return matrix.tocsr().astype(floating(array.dtype), copy=False)
     return np.asarray(array, floating(array.dtype), order="F" if array.flags.f_contiguous else "C")
 
 

@@ -41,12 +41,14 @@ class Wavelet(Operator):
             raise InputError(f"levels must be a whole number, 0 or more, not {levels!r}")
         if axes is not None and not all(axis in range(-rank, rank) for axis in axes):
             raise InputError(f"axes {tuple(axes)} are not all axes of shape {self.input_shape}")
-        self.name = str(name)
+        self.name: str = str(name)
         #: The rows of its own lattice that a level reads beyond a slab of whole pairs.
-        self.halo = halo(self.name)
-        self.axes = tuple(range(rank) if axes is None else sorted({axis % rank for axis in axes}))
+        self.halo: int = halo(self.name)
+        self.axes: tuple[int, ...] = tuple(
+            range(rank) if axes is None else sorted({axis % rank for axis in axes})
+        )
         longest = max((self.input_shape[axis] for axis in self.axes), default=1)
-        self.levels = min(int(levels), (longest - 1).bit_length())
+        self.levels: int = min(int(levels), (longest - 1).bit_length())
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         """The image. For Haar, x may be a slab that begins at a multiple of 2**levels."""

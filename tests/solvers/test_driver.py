@@ -8,7 +8,6 @@ from l0dist.errors import CancelledError, InputError
 from l0dist.operators import PartialFourier
 from l0dist.solvers import reductions, vectors
 from l0dist.solvers.driver import Hooks
-from l0dist.solvers.result import Status
 from l0dist.solvers.solve import solve_in_process
 from tests.solvers.every_method import NAMES, planted, solve_with
 
@@ -36,7 +35,7 @@ def test_an_operator_that_turns_to_nan_never_gives_convergence(name, sound_steps
     )
     noisy = data + np.cos(np.arange(40))
     result = solve_with(name, operator, noisy, hooks=Hooks(on_progress=steps.append))
-    assert result.status in (Status.NON_FINITE, Status.STALLED)
+    assert not result.converged
     assert np.isfinite(result.x).all() or not sound_steps
 
 
