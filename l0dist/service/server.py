@@ -98,9 +98,10 @@ def _link(configuration: Configuration, launcher: Launcher | None, stack: ExitSt
 
     from l0dist.service.link import Link
 
+    # These print tracebacks for every lost peer. The link and the dispatcher say what matters.
+    for name in ("asyncio", "distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     if address := configuration.network.scheduler:
-        for name in ("distributed", "distributed.client"):  # The link says what matters.
-            logging.getLogger(name).setLevel(logging.CRITICAL)
         connect = partial(connect_scheduler, address, configuration.network.dask_security())
         return Link(connect(), connect)
     stack.enter_context(dask.config.set(_OWN_CLUSTER))

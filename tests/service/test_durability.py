@@ -1,6 +1,7 @@
 import signal
 from contextlib import suppress
 
+import numpy as np
 import psutil
 
 import l0dist
@@ -40,14 +41,14 @@ def test_a_job_that_kills_its_worker_fails_alone(service, server, http):
 
 
 def test_a_task_that_ignores_a_cancel_loses_its_worker(service, server, http):
-    # One iteration of this is far longer than the grace that a cancelled task gets.
-    operator = l0dist.operators.PartialDCT(2**20, range(0, 2**20, 2))
-    operator = operator @ l0dist.operators.Wavelet(2**20, "haar")
-    for _ in range(150):
-        operator = operator @ l0dist.operators.Wavelet(2**20, "db20")
-    job = service.submit((operator, [1.0] * 2**19), "fista", weight=1e-3)
+    # One product with these 2,048 transforms takes far longer than a cancelled task's grace.
+    operator = l0dist.operators.Wavelet(2**20, "db20")
+    for _ in range(11):
+        operator = operator @ operator
+    job = service.submit((operator, np.ones(2**20)), "fista", weight=1e-3)
     worker = until(lambda: server.runner_of(job.id), "the job to start")
-    until(lambda: worker.memory_info().rss > 0 and job.status().seconds > 2, "it to get going")
+    began = worker.cpu_times().user
+    until(lambda: worker.cpu_times().user > began + 1.5, "it to get going")
     job.cancel()
     until(lambda: not is_alive(worker), "the worker to be ended", 60)
     assert service.submit(small_scan()).result().converged

@@ -199,6 +199,19 @@ def test_priorities_cancelling_and_changed_input(service, server, data_root, htt
     assert is_alive(worker), "a job that looks at its lease is stopped without harm to its worker"
 
 
+def test_a_large_scan_is_read_in_place_or_uploaded_in_pieces(service, server, data_root, tmp_path):
+    kspace = np.zeros((512, 512, 33), np.complex64)
+    kspace[256, 256] = 512 * np.arange(1, 34)
+    copied = {}
+    for path in (data_root / "big.npy", tmp_path / "big.npy"):
+        np.save(path, np.asfortranarray(kspace))
+        job = service.submit(path, "zero-filled", axes="x,y,slice")
+        np.testing.assert_allclose(abs(job.result().image[5, 9]), np.arange(1, 34), rtol=1e-4)
+        copied[path.parent] = (server.workspace / "jobs" / job.id / "input").exists()
+        job.delete()
+    assert copied == {data_root: False, tmp_path: True}
+
+
 def test_small_jobs_pass_a_large_one(service, http):
     large = service.submit(many_slices(400), max_iterations=400, tolerance=0)
     progress_of(large)
