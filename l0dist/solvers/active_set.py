@@ -94,7 +94,7 @@ def measured(
         coefficients=coefficients,
         defect=defect,
         correlations=correlations,
-        best_index=best.index,
+        best_index=best.column,
         best_correlation=best.slope,
         residual_norm=residual_norm,
     )

@@ -22,6 +22,3 @@ class AlternatingProjections(Projections):
         residual, offset = misfit(problem, state, sparse)
         following = arrived(state, sparse - offset, offset, sparse, residual, offset)
         return self._denoised(problem, state, following)
-
-    def _returns_sparse(self, state: Iterate) -> bool:
-        return True

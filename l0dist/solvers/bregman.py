@@ -11,7 +11,6 @@ from l0dist.solvers import reductions, vectors
 from l0dist.solvers.least_squares import column_scales, spectral_norm
 from l0dist.solvers.method import Problem
 from l0dist.solvers.multipliers import (
-    ALPHA_PER_PEAK,
     Multipliers,
     Rounds,
     is_round_over,
@@ -35,15 +34,16 @@ class Certified(Rounds):
     #: What each unknown counts for in ‖x‖₁, if columns have been rescaled.
     weights: Vector
     iteration: int = 0
-    answer_l1: float = 0.0
+    #: None until an x has been found that fits the data.
+    answer_l1: float | None = None
     #: No x that fits the data has a smaller ‖x‖₁.
     lower_bound: float = 0.0
-    #: An x that fits has been found with a smaller ‖x‖₁ than the first round's.
+    #: The first round's x is not the minimum of ‖x‖₁.
     beaten: bool = False
 
     @property
-    def gap(self) -> float:
-        return 1 - self.lower_bound / self.answer_l1 if self.answer_l1 else 0.0
+    def gap(self) -> float | None:
+        return 1 - self.lower_bound / self.answer_l1 if self.answer_l1 else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,20 +78,19 @@ class Bregman(Multipliers[Certified]):
             # Steps below 2 / ‖A‖² converge.
             step = 1.8 / spectral_norm(problem.operator, state.centre, scales) ** 2
             state = replace(state, point=replace(state.point, step_length=step))
-        alpha = self.alpha or state.alpha
-        return Certified(**vars(state) | {"alpha": alpha}, first_alpha=alpha, weights=weights)
+        state = replace(state, alpha=self.alpha or state.alpha)
+        return Certified(**vars(state), first_alpha=state.alpha, weights=weights)
 
     def step(self, problem: Problem, state: Certified) -> Certified:
         # Looking for the certificate is no part of any variant, so it is done the fastest way.
         variant = "lbfgs" if state.round else self.variant
         point = descend(self._objective(problem, state), state.point, variant)
         state = replace(state, point=point, iteration=state.iteration + 1)
-        if state.round:
-            return self._bounded(problem, state)
-        if is_solved(state):
-            (l1,) = vectors.together(reductions.total(np.abs(point.x) * state.weights))
-            return self._bounded(problem, replace(with_answer(state), answer_l1=l1))
-        return with_answer(state) if point.residual_norm < state.answer_residual else state
+        if state.answer_l1 is None:
+            state = self._with_best_fit(state)
+        # Unless it was asked for, a noisy first round is not worth finishing: it is never exact.
+        hasty = self.alpha is None and self._radius(state) > 0
+        return self._bounded(problem, state) if state.round or hasty or is_solved(state) else state
 
     def finished(self, problem: Problem, state: Certified) -> Status | None:
         status = super().finished(problem, state)
@@ -105,7 +104,7 @@ class Bregman(Multipliers[Certified]):
         return {
             "alpha": state.first_alpha,
             "alpha_large_enough": False if state.beaten else True if solved else None,
-            "l1_gap": state.gap if solved or state.round else None,
+            "l1_gap": state.gap,
         }
 
     def _prox(self, state: Certified, position: Vector) -> Vector:
@@ -125,14 +124,17 @@ class Bregman(Multipliers[Certified]):
         bound = (pull - self._radius(state) * point.multiplier_norm) / reach if reach else 0.0
         state = replace(state, lower_bound=max(state.lower_bound, bound))
         allowed = _GAP * state.tolerance
-        if is_solved(state) and l1 < (1 - allowed) * state.answer_l1:
-            state = replace(state, beaten=True)
-            if self.alpha:
+        if is_solved(state):
+            if state.answer_l1 is None:
+                state = replace(state, answer_l1=l1, beaten=state.round > 0)
+            elif l1 < (1 - allowed) * state.answer_l1:
+                state = replace(state, beaten=True)
+            if state.beaten and self.alpha:
                 return replace(state, status=Status.CONVERGED)
-        if is_solved(state) and state.beaten:
-            state = replace(with_answer(state), answer_l1=l1)
-        if state.gap <= allowed:
+            if state.beaten:
+                state = replace(with_answer(state), answer_l1=l1)
+        if state.gap is not None and state.gap <= allowed:
             return replace(state, status=Status.CONVERGED)
         if is_round_over(state, move):
-            return self._recentred(problem, state, max(state.alpha, ALPHA_PER_PEAK * peak / 2))
+            return self._recentred(problem, state, peak)
         return state

@@ -44,7 +44,7 @@ def extended(factor: Panels, products: np.ndarray, rounding: float) -> Panels | 
     row = np.empty_like(products)
     row[:-1], row[-1] = -solve(factor, products[:-1]).conj(), 1
     pivot = (row @ products).real
-    if not pivot > 4 * rounding * products[-1].real:
+    if pivot <= 4 * rounding * products[-1].real:
         return None
     return with_row(factor, row / np.sqrt(pivot))
 

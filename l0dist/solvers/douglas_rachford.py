@@ -73,7 +73,7 @@ class DouglasRachford(Projections):
         state = Anchored(**vars(first), threshold=threshold)
         if not noisy:
             return state
-        step = spectral_norm(problem.operator, state.shadow) ** -2
+        step = state.damping or spectral_norm(problem.operator, state.shadow) ** -2
         offset, multiplier = vectors.zeros_like(state.offset), vectors.zeros_like(problem.data)
         return replace(state, offset=offset, multiplier=multiplier, multiplier_step=step)
 
@@ -104,6 +104,10 @@ class DouglasRachford(Projections):
         following = arrived(state, sparse - gap, offset, sparse, residual, gap)
         return replace(following, multiplier=multiplier)
 
+    def _returns_sparse(self, state: Iterate) -> bool:
+        """Short of a solution the offset grows, and a reflection's sparse point means little."""
+        return self._is_solved(state) or self.sparsity == 0
+
     def _is_solved(self, state: Iterate) -> bool:
         fits = super()._is_solved(state)
         if not isinstance(state, Anchored) or not state.iteration:
@@ -114,11 +118,12 @@ class DouglasRachford(Projections):
     def _tolerance(self, state: Iterate) -> float:
         tolerance = super()._tolerance(state)
         slow = self.sparsity is None and self.tolerance is None
-        return max(tolerance, 1e-7) if slow else tolerance
+        noise = min((self.noise_norm or 0) / (state.data_norm or 1), 0.1)
+        return max(tolerance, 1e-7, 1e-3 * noise) if slow else tolerance
 
 
 def _drawn_to_anchor(before: Anchored, after: Anchored) -> Anchored:
-    """Halpern's averaging, with restarts: the same fixed points, without the slow spiral to them."""
+    """Halpern's averaging, with restarts: the same fixed points, reached without spiralling."""
     iteration, age = before.iteration + 1, before.anchor_age + 1
     new = (after.shadow, after.offset, after.multiplier)
     if after.change <= _SHRUNK * before.anchor_change or age >= _LONG * iteration:

@@ -71,7 +71,7 @@ class DualDescent(Greedy[Descent]):
             (wall,) = vectors.together(search)
         if not committed:
             position = vectors.apply(_moved, position, gamma, state.correlations, wall.step)
-        fitted = self._take_in(problem, state, wall.index, wall.slope, in_cone=in_cone)
+        fitted = self._take_in(problem, state, wall.column, wall.slope, in_cone=in_cone)
         if fitted.stuck or _same_columns(fitted, state):
             return replace(state, stuck=True)
         size = fitted.coefficients.size
@@ -102,7 +102,7 @@ def _dynamic_rescaling(state: Descent, steepest: walls.Wall) -> float:
         return 1.0
     if (state.coefficients[state.weights > 0] <= 0).any():
         return 0.0
-    (entry,) = vectors.take(state.position, [steepest.index])
+    (entry,) = vectors.take(state.position, [steepest.column])
     top = abs(steepest.slope)
     lead = (complex(entry) * steepest.slope.conjugate()).real / top
     (limit,) = vectors.together(

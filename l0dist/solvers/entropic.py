@@ -10,15 +10,13 @@ from l0dist.errors import InputError
 from l0dist.operators.base import Vector
 from l0dist.operators.compiled import kernel
 from l0dist.solvers import reductions, vectors
-from l0dist.solvers.least_squares import column_scales
+from l0dist.solvers.least_squares import column_scales, rounding
 from l0dist.solvers.method import Problem
 from l0dist.solvers.multipliers import (
-    ALPHA_PER_PEAK,
     Multipliers,
     Rounds,
     is_round_over,
     is_solved,
-    with_answer,
 )
 from l0dist.solvers.result import Status
 from l0dist.solvers.smooth_dual import descend
@@ -54,15 +52,12 @@ class Entropic(Multipliers[Smoothed]):
         state = self._origin(problem, column_scales(problem.operator, problem.data))
         # By default the corner is too narrow to show at the tolerance.
         width = self.epsilon / math.log(2) if self.epsilon else 0.01 * state.tolerance * state.peak
-        alpha = max(state.alpha, ALPHA_PER_PEAK * width)
-        return Smoothed(**vars(state) | {"alpha": alpha}, width=width)
+        # Rounds converge fast only if α is large beside the corner.
+        return Smoothed(**vars(replace(state, alpha=max(state.alpha, 5 * width))), width=width)
 
     def step(self, problem: Problem, state: Smoothed) -> Smoothed:
         point = descend(self._objective(problem, state), state.point, "lbfgs")
-        state = replace(state, point=point)
-        fits = point.residual_norm <= (self.noise_norm or 0)
-        if fits or is_solved(state) or point.residual_norm < state.answer_residual:
-            state = with_answer(state)
+        state = self._with_best_fit(replace(state, point=point))
         move = point.x - state.centre
         move_norm, largest_move, peak = vectors.together(
             reductions.norm(move),
@@ -70,11 +65,11 @@ class Entropic(Multipliers[Smoothed]):
             reductions.maximum(np.abs(point.x)),
         )
         # (centre − x)/α is the gradient less Aᴴy, and the gradient's largest entry is a tanh.
-        slope = math.tanh(peak / state.width)
-        if is_solved(state) and largest_move <= state.tolerance * state.alpha * slope:
+        allowed = state.tolerance * state.alpha * math.tanh(peak / state.width)
+        if is_solved(state) and largest_move <= allowed + 4 * rounding(move) * peak:
             return replace(state, status=Status.CONVERGED)
         if is_round_over(state, move_norm):
-            return self._recentred(problem, state, max(state.alpha, ALPHA_PER_PEAK * peak / 2))
+            return self._recentred(problem, state, peak)
         return state
 
     def details(self, problem: Problem, state: Smoothed) -> dict[str, Any]:
@@ -108,7 +103,7 @@ def _shrink_smoothly(values: np.ndarray, alpha: float, width: float) -> None:
         if given == 0:
             continue
         least = max(given - alpha, given * (width / (width + alpha)))
-        kept = least
+        kept: float = least
         if least < 20 * width:
             if given < alpha:
                 kept = min(width * math.atanh(given / alpha), given)

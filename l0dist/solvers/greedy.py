@@ -12,7 +12,7 @@ from l0dist.solvers import reductions, vectors, walls
 from l0dist.solvers.active_columns import no_columns
 from l0dist.solvers.active_set import ActiveSet, Set, measured, with_column
 from l0dist.solvers.cone_least_squares import InnerSolver, defect_allowed, improved
-from l0dist.solvers.least_squares import column_scales, rounding, spectral_norm
+from l0dist.solvers.least_squares import column_scales, rounding, spectral_norm, tolerance_for
 from l0dist.solvers.method import Method, Problem
 from l0dist.solvers.result import Status
 
@@ -21,7 +21,7 @@ _LARGEST_FACTOR_BYTES = 4e9
 
 @dataclass(frozen=True, kw_only=True)
 class Greedy(Method[Set]):
-    """Adds columns until ‖Ax − b‖ ≤ `noise_norm` or `tolerance`·‖b‖, or x has `sparsity` entries."""
+    """Stops when ‖Ax − b‖ ≤ `noise_norm` or `tolerance`·‖b‖, or x has `sparsity` entries."""
 
     sparsity: int | None = None
     noise_norm: float | None = None
@@ -46,9 +46,7 @@ class Greedy(Method[Set]):
         return 2 * self._most_columns(problem)
 
     def finished(self, problem: Problem, state: Set) -> Status | None:
-        default = 1e-11 if state.rounding < 1e-10 else 1e-5
-        tolerance = default if self.tolerance is None else self.tolerance
-        tolerance = max(tolerance, 8 * state.rounding)
+        tolerance = tolerance_for(problem.data, self.tolerance)
         if state.residual_norm <= max(self.noise_norm or 0, tolerance * state.data_norm):
             return Status.CONVERGED
         floor = state.floor
@@ -94,7 +92,7 @@ class Greedy(Method[Set]):
             defect=nothing,
             scales=scales,
             correlations=correlations,
-            best_index=best.index,
+            best_index=best.column,
             best_correlation=0.0 if self.sparsity == 0 else best.slope,
             residual_norm=data_norm,
             data_norm=data_norm,

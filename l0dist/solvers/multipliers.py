@@ -13,7 +13,7 @@ import numpy as np
 
 from l0dist.operators.base import Vector
 from l0dist.solvers import reductions, vectors
-from l0dist.solvers.least_squares import rounding
+from l0dist.solvers.least_squares import least_squares, rounding
 from l0dist.solvers.method import Method, Problem
 from l0dist.solvers.quasi_newton import Memory
 from l0dist.solvers.result import Status
@@ -21,7 +21,8 @@ from l0dist.solvers.smooth_dual import Objective, Point, point_at
 from l0dist.solvers.unit_columns import rescaled
 
 # α as a multiple of x's largest entry.
-ALPHA_PER_PEAK = 5
+_ALPHA_PER_PEAK = 5
+# A round may end with this much gradient for each unit that Ax has moved.
 _LOOSE = 0.01
 
 
@@ -32,6 +33,8 @@ class Rounds:
     point: Point
     centre: Vector
     alpha: float
+    #: α follows x's largest entry in this proportion.
+    alpha_per_peak: float
     #: How often the centre has moved.
     round: int = 0
     #: What to return, and its residual: far from the end, the iterate that fits best.
@@ -67,10 +70,13 @@ class Multipliers(Method[State]):
         }
 
     def solution(self, problem: Problem, state: State) -> Vector:
-        return state.answer if state.scales is None else state.answer * state.scales
+        x = state.answer
+        if state.point.obstacle is Status.INFEASIBLE:  # Then the best fit is all there is to give.
+            x = least_squares(rescaled(problem.operator, state.scales), problem.data, x0=x).x
+        return x if state.scales is None else x * state.scales
 
-    def residual_norm(self, state: State) -> float:
-        return state.answer_residual
+    def residual_norm(self, state: State) -> float | None:
+        return None if state.point.obstacle is Status.INFEASIBLE else state.answer_residual
 
     @abstractmethod
     def _prox(self, state: State, position: Vector) -> Vector:
@@ -84,6 +90,13 @@ class Multipliers(Method[State]):
         """Inside `noise_norm` by the tolerance, so that an answer is never outside it."""
         return max((self.noise_norm or 0) - state.tolerance * state.data_norm, 0)
 
+    def _with_best_fit(self, state: State) -> State:
+        """Take the iterate for the answer, unless it fits worse and clearly misses the noise."""
+        fair = max(state.answer_residual, 1.01 * (self.noise_norm or 0))
+        return (
+            with_answer(state) if state.point.residual_norm <= fair or is_solved(state) else state
+        )
+
     def _origin(self, problem: Problem, scales: Vector | None) -> Rounds:
         """The state at y = 0, with an α that follows the data's scale."""
         operator, data = rescaled(problem.operator, scales), problem.data
@@ -91,7 +104,9 @@ class Multipliers(Method[State]):
         data_norm, dual_norm, largest = vectors.together(
             reductions.norm(data), reductions.norm(dual), reductions.maximum(np.abs(dual))
         )
-        default = 1e-7 if rounding(data) < 1e-10 else 1e-5
+        noise = (self.noise_norm or 0) / (data_norm or 1)
+        # There is no point in fitting far more finely than the noise.
+        default = max(1e-7 if rounding(data) < 1e-10 else 1e-5, 1e-3 * min(noise, 0.1))
         tolerance = max(default if self.tolerance is None else self.tolerance, 16 * rounding(data))
         gain, status = dual_norm / data_norm if dual_norm else 1.0, None
         if data_norm <= max(self.noise_norm or 0, tolerance * data_norm):
@@ -101,6 +116,8 @@ class Multipliers(Method[State]):
         # With m rows for n columns, the best multiple of Aᴴb shows about m/n of each entry.
         dilution = max(operator.shape[1] / operator.measurement_count, 1)
         peak = dilution * largest / gain / gain
+        # With noise, αy has to grow to about α by steps as small as the noise.
+        per_peak = _ALPHA_PER_PEAK * (min(noise / 3 + 1e-3, 1) if noise > tolerance else 1)
         zero = vectors.zeros_like(dual)
         point = Point(
             vectors.zeros_like(data),
@@ -117,7 +134,8 @@ class Multipliers(Method[State]):
             scales=scales,
             point=point,
             centre=zero,
-            alpha=ALPHA_PER_PEAK * peak,
+            alpha=per_peak * peak,
+            alpha_per_peak=per_peak,
             answer=zero,
             answer_residual=data_norm,
             data_norm=data_norm,
@@ -127,8 +145,9 @@ class Multipliers(Method[State]):
             status=status,
         )
 
-    def _recentred(self, problem: Problem, state: State, alpha: float) -> State:
-        """The next round, from the same y."""
+    def _recentred(self, problem: Problem, state: State, peak: float) -> State:
+        """The next round, from the same y; `peak` is the largest entry of x."""
+        alpha = max(state.alpha, state.alpha_per_peak * peak / 2)
         point, ratio = state.point, alpha / state.alpha
         position = point.x + (point.position - state.centre) * ratio
         state = replace(state, centre=point.x, alpha=alpha, round=state.round + 1)

@@ -11,11 +11,11 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from l0dist.errors import InputError
-from l0dist.operators.algebra import shortcut
-from l0dist.operators.base import Operator, Vector
+from l0dist.operators.base import Vector
 from l0dist.solvers import reductions, vectors
-from l0dist.solvers.least_squares import distinct_scales, fit_at, refit, rounding
+from l0dist.solvers.least_squares import distinct_scales, refit, rounding
 from l0dist.solvers.method import Method, Problem
+from l0dist.solvers.pseudo_inverse import damping_for, pseudo_inverse
 from l0dist.solvers.result import Status
 from l0dist.solvers.unit_columns import if_uneven, rescaled
 
@@ -38,6 +38,11 @@ class Iterate:
     rounding: float
     #: If not None, all the above are for A·diag(scales), whose columns have unit norm.
     scales: Vector | None = None
+    #: See `damping_for`.
+    damping: float | None = None
+    #: The residual when it last fell markedly, and the steps since.
+    best_residual: float
+    idle: int = 0
 
 
 State = TypeVar("State", bound=Iterate)
@@ -68,13 +73,14 @@ class Projections(Method[Iterate]):
             operator = rescaled(operator, scales)
         if x0 is not None and scales is not None:
             x0 = x0 / (scales + (scales == 0))
-        least_norm = _pseudo_inverse(operator, data)
+        damping = damping_for(operator, data)
+        least_norm = pseudo_inverse(operator, data, damping)
         data_norm, size = vectors.together(reductions.norm(data), reductions.norm(least_norm))
         zero = vectors.zeros_like(least_norm)
         # Without x0, z starts at its own shadow A⁺b. So it does if b = 0, whose answer is 0.
         shadow, offset = least_norm, zero
         if x0 is not None and data_norm:
-            offset = _pseudo_inverse(operator, operator.forward(x0) - data)
+            offset = pseudo_inverse(operator, operator.forward(x0) - data, damping)
             shadow = x0 - offset
         return Iterate(
             shadow=shadow,
@@ -88,6 +94,8 @@ class Projections(Method[Iterate]):
             gain=data_norm / size if size else 1.0,
             rounding=rounding(data),
             scales=scales,
+            damping=damping,
+            best_residual=data_norm,
         )
 
     def finished(self, problem: Problem, state: Iterate) -> Status | None:
@@ -96,7 +104,10 @@ class Projections(Method[Iterate]):
         # At rest beside a residual that is still there, or at rest to rounding error.
         rest = state.rounding**0.5 * state.residual_norm + state.rounding * state.data_norm
         if self.sparsity != 0 and state.change * state.gain > rest:
-            return None
+            # Reflections can wander for ever. On a small problem that is a cheap search.
+            patience = max(100, 10**6 // problem.operator.shape[1])
+            limited = self.max_iterations is not None or self.sparsity is None
+            return None if limited or state.idle < patience else Status.STALLED
         apart = state.gap * state.gain > 0.01 * state.residual_norm
         return Status.STALLED if apart else Status.INFEASIBLE
 
@@ -114,8 +125,8 @@ class Projections(Method[Iterate]):
         return {"gap": state.gap, "iterate_gap": state.offset_norm}
 
     def _returns_sparse(self, state: Iterate) -> bool:
-        """Short of a solution, a reflection's sparse point means little beside the shadow."""
-        return self._is_solved(state) or self.sparsity == 0
+        """Whether the answer is the sparse point, or else the shadow."""
+        return True
 
     def _is_solved(self, state: Iterate) -> bool:
         allowed = max(self.noise_norm or 0, self._tolerance(state) * state.data_norm)
@@ -159,7 +170,7 @@ def misfit(problem: Problem, state: Iterate, x: Vector) -> tuple[Vector, Vector]
     """Ax − b and x − P_B x."""
     operator = rescaled(problem.operator, state.scales)
     residual = operator.forward(x) - problem.data
-    return residual, _pseudo_inverse(operator, residual)
+    return residual, pseudo_inverse(operator, residual, state.damping)
 
 
 def arrived(
@@ -169,14 +180,8 @@ def arrived(
     change = (shadow - state.shadow) + (offset - state.offset)
     norms = vectors.together(*map(reductions.norm, (residual, gap, change, offset)))
     measured = dict(zip(("residual_norm", "gap", "change", "offset_norm"), norms, strict=True))
+    if norms[0] < 0.99 * state.best_residual:
+        measured |= {"best_residual": norms[0], "idle": 0}
+    else:
+        measured["idle"] = state.idle + 1
     return replace(state, shadow=shadow, offset=offset, sparse=sparse, **measured)
-
-
-def _pseudo_inverse(operator: Operator, y: Vector) -> Vector:
-    """A⁺y: exactly where that is cheap, or else to a few digits by conjugate gradients."""
-    if operator.orthonormal_rows:
-        return operator.adjoint(y)
-    if (x := shortcut(operator, "pseudo_inverse", y)) is not None:
-        return x
-    start = fit_at(operator, y)
-    return refit(operator, y, start, iterations=200, gain=1e-4 * start.residual_norm).x

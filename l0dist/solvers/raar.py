@@ -13,7 +13,7 @@ class Raar(Projections):
     """An x with ‖x‖₀ ≤ `sparsity` and Ax = b (Hesse, Luke and Neumann, (1.8)).
 
     z ← (β/2)(R_S R_B z + z) + (1 − β)P_B z. β = 1 is Douglas–Rachford; below 1, z stays bounded
-    even if the sets do not meet. Short of a solution, P_B z is returned.
+    even if the sets do not meet. The answer is the point in the sparse set.
     """
 
     name: ClassVar[str] = "raar"

@@ -79,8 +79,10 @@ def point_at(
     gradient = residual = problem.operator.forward(x) - problem.data
     if objective.radius and multiplier_norm:
         gradient = residual + multiplier * (objective.radius / multiplier_norm)
-    norms = vectors.together(reductions.norm(gradient), reductions.norm(residual))
-    return Point(multiplier, position, x, gradient, *norms, multiplier_norm, step_length, memory)
+    slope, misfit = vectors.together(reductions.norm(gradient), reductions.norm(residual))
+    return Point(
+        multiplier, position, x, gradient, slope, misfit, multiplier_norm, step_length, memory
+    )
 
 
 def descend(objective: Objective, point: Point, variant: Variant) -> Point:

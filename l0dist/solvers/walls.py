@@ -17,7 +17,7 @@ from l0dist.solvers.reductions import Reduction
 class Wall(NamedTuple):
     #: How far along the ray it lies.
     step: float
-    index: int
+    column: int
     #: The column's slope; for one part of a complex entry, that part alone.
     slope: Any
 
