@@ -26,8 +26,15 @@ class Run:
     seconds: float
     result: l0dist.Result
 
+    #: The traffic before the first iteration: loading, and probing for column norms.
+    start: dict[str, int] | None = None
+
+    @property
+    def traffic(self) -> dict[str, int]:
+        return self.result.details["traffic"]
+
     def per_iteration(self, name: str) -> float:
-        return self.result.details["traffic"][name] / self.result.iterations
+        return (self.traffic[name] - self.start[name]) / self.result.iterations
 
 
 def make_problem(side: int, all_axes: bool):
@@ -57,7 +64,11 @@ def warm_up(A, b, client) -> None:
 def on_workers(A, b, iterations: int, workers: int) -> Run:
     with tempfile.TemporaryDirectory() as folder, embedded_cluster(workers) as client:
         da.from_array(b, (max(1, len(b) // 8), -1, -1), name=False).to_zarr(folder + "/b.zarr")
-        return timed(A, da.from_zarr(folder + "/b.zarr"), iterations, client)
+        stored = da.from_zarr(folder + "/b.zarr")
+        run = timed(A, stored, iterations, client)
+        if workers > 1:
+            run.start = l0dist.solve(A, stored, max_iterations=0, client=client).details["traffic"]
+        return run
 
 
 def overheads() -> tuple[float, float]:
@@ -73,26 +84,29 @@ def overheads() -> tuple[float, float]:
 
 
 def modelled_seconds(one: Run, two: Run, workers: int, side: int, scale: int, costs) -> float:
-    """An iteration of a problem with `scale` times the side, from the measured one."""
+    """The same solve at `scale` times the side, from the measured one."""
     stage_seconds, task_seconds = costs
     useful = min(workers, side * scale // 2**LEVELS)
-    compute = one.seconds / one.result.iterations * scale**3 / useful
+    compute = one.seconds * scale**3 / useful
     # Two workers exchange half of a vector in a transpose; P workers, (P − 1) / P of it.
-    transposed = 2 * two.per_iteration("bytes_between_workers") * scale**3
+    transposed = 2 * two.traffic["bytes_between_workers"] * scale**3
     network = transposed * (useful - 1) / useful**2 / BYTES_PER_SECOND
-    stages = two.per_iteration("stages")
-    messages = (stages - two.per_iteration("round_trips")) * (useful - 1) * SECONDS_PER_MESSAGE
+    stages = two.traffic["stages"]
+    messages = (stages - two.traffic["round_trips"]) * (useful - 1) * SECONDS_PER_MESSAGE
     return compute + network + messages + stages * (stage_seconds + workers * task_seconds)
 
 
 def print_model(runs: dict[str, list[Run]], side: int) -> None:
     costs = overheads()
     print(f"A MODEL, not a measurement: speed-up over one worker. A stage costs {costs[0]:.2g} s")
-    print(f"and a task {costs[1]:.2g} s (measured); each link is assumed to carry 10 Gbit/s.\n")
+    print(f"and a task {costs[1]:.2g} s (measured); each link is assumed to carry 10 Gbit/s,")
+    print(
+        f"a message to cost {SECONDS_PER_MESSAGE} s, and a slab to be {2**LEVELS} rows or more.\n"
+    )
     rows = []
     for name, (_, one, two) in runs.items():
         for scale in (1, 4):
-            alone = one.seconds / one.result.iterations * scale**3
+            alone = one.seconds * scale**3
             gains = {
                 workers: alone / modelled_seconds(one, two, workers, side, scale, costs)
                 for workers in (2**n for n in range(1, 1 + int(math.log2(MODELLED_WORKERS[-1]))))

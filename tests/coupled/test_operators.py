@@ -94,10 +94,11 @@ def test_normal_waits_for_other_slabs_only_where_it_must(mask_shape, wavelet, st
     assert (result.shape, space.team.traffic.stages) == ((16, 8), stages)
 
 
-@pytest.mark.parametrize("real", [False, True])
-def test_sub_band_norms_equal_the_numpy_ones(real, monkeypatch):
+@pytest.mark.parametrize(("real", "rows"), [(False, 36), (True, 36), (False, 1)])
+def test_sub_band_norms_equal_the_numpy_ones(real, rows, monkeypatch):
     monkeypatch.setattr(base, "_TINY", 0)
-    operator = PartialFourier(random_mask((36, 20)), real) @ Wavelet((36, 20), "haar", levels=2)
+    mask = np.broadcast_to(random_mask((rows, 20)), (36, 20))
+    operator = PartialFourier(mask, real) @ Wavelet((36, 20), "haar", levels=2)
     found = split_operator(operator, local_space(5)).column_norms()
     assert np.allclose(whole(found), operator.column_norms())
 

@@ -84,11 +84,14 @@ def test_other_operators_on_workers(client, name):
     assert relative_error(found.x, x) < 1e-5
 
 
-def test_x0_may_be_a_dask_array(client):
-    A, b, x = sparse_problem()
-    options = {"weight": 0.01, "max_iterations": 2}
-    found = l0dist.solve(A, unevenly(b), "fista", x0=unevenly(x), client=client, **options)
-    assert_same(found, l0dist.solve(A, b, "fista", x0=x, **options))
+def test_persisted_data_and_an_earlier_result_as_x0(client):
+    A, b, _ = sparse_problem()
+    persisted, options = client.persist(unevenly(b)), {"sparsity": 3, "max_iterations": 1}
+    first = l0dist.solve(A, persisted, "zero-filled", client=client).x
+    found = l0dist.solve(A, persisted, "iht", x0=first, client=client, **options)
+    expected = l0dist.solve(A, b, "iht", x0=A.H @ b, **options)
+    assert_same(found, expected)
+    assert relative_error(client.compute(A @ found.x).result(), A @ expected.x) < 1e-7
 
 
 def test_bad_input_is_named(client):

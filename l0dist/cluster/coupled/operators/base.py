@@ -30,9 +30,13 @@ class SplitOperator(Operator):
         if self.is_unitary:
             return 1.0
         if self.whole is None or max(self.shape) > _TINY:
-            return probe_column_norms(self, self.space, self.input_axis())
+            return probe_column_norms(self)
         norms = self.whole.column_norms()
         return norms if isinstance(norms, float) else self.space.load(norms, self.input_axis())
+
+    def measured(self, x: Vector) -> Vector:
+        """Any vector with the norm of Ax, which may cost fewer exchanges than Ax itself."""
+        return self.forward(x)
 
     def input_axis(self) -> int:
         """The axis along which the unknown is best split."""
@@ -53,7 +57,10 @@ class SplitComposition(SplitOperator, Composition):
         self, outer: SplitOperator, inner: SplitOperator, whole: Operator | None = None
     ) -> None:
         super().__init__(outer, inner)
-        self.space, self.whole = outer.space, whole
+        self.space, self.whole, self._last = outer.space, whole, outer
+
+    def measured(self, x: Vector) -> Vector:
+        return self._last.measured(self.inner.forward(x))
 
 
 class SplitAdjoint(SplitOperator, Adjoint):

@@ -77,6 +77,13 @@ class SplitFourier(SplitOperator):
         planes = self._in_kspace(_filter, self._in_image(_transform, x, across, False))
         return self._unknown(self._in_image(_transform, planes, across, True))
 
+    def measured(self, x: SlabVector) -> SlabVector:
+        if self.image_axis in self._varying:
+            return self.forward(x)
+        return self._in_image(
+            _transform, x, self._varying, False, self._mask_along(self.image_axis)
+        )
+
     def column_norms(self) -> float:
         return math.sqrt(self._samples / math.prod(self._mask.shape))
 

@@ -1,22 +1,25 @@
 """Column norms by probing, as in `operators/probing.py`, with no whole vector anywhere."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from l0dist.cluster.coupled.slabs import Layout
-from l0dist.cluster.coupled.space import SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector
-from l0dist.operators.base import Operator
 from l0dist.operators.probing import band_middle, fill_bands, signs
 from l0dist.operators.wavelet import Band
 from l0dist.solvers import reductions, vectors
 
+if TYPE_CHECKING:
+    from l0dist.cluster.coupled.operators.base import SplitOperator
+
 _PROBES = 128
 
 
-def probe_column_norms(operator: Operator, space: SlabSpace, axis: int) -> SlabVector:
-    """One value for each wavelet sub-band, or else an estimate. `axis` is where x is split."""
+def probe_column_norms(operator: "SplitOperator") -> SlabVector:
+    """One value for each wavelet sub-band, or else an estimate."""
+    space, axis = operator.space, operator.input_axis()
     real = np.dtype(np.float32 if operator.shape[1] > 2**20 else np.float64)
     x = space.blank(operator.input_shape, operator.input_dtype(real), axis)
     bands = getattr(operator, "bands", None)
@@ -28,19 +31,21 @@ def probe_column_norms(operator: Operator, space: SlabSpace, axis: int) -> SlabV
     return space.build(x.layout, real, _filled, bands, norms, real)
 
 
-def _band_norm(operator: Operator, x: SlabVector, band: Band) -> float:
+def _band_norm(operator: "SplitOperator", x: SlabVector, band: Band) -> float:
     """That of the middle column, unless the band's root mean square is much larger."""
-    norm = vectors.norm(operator.forward(vectors.put(x, band_middle(band, x.shape), 1)))
+    norm = vectors.norm(operator.measured(vectors.put(x, band_middle(band, x.shape), 1)))
     if operator.orthonormal_rows:
         return norm
     everywhere = tuple(slice(0, None, 1) for _ in band)
     probe = x.space.build(x.layout, x.dtype, _filled, [everywhere, band], [0, 1], x.dtype)
     probe = probe * vectors.indexed(_signs, x, 0)
-    image, size = vectors.together(reductions.norm(operator.forward(probe)), reductions.norm(probe))
+    image, size = vectors.together(
+        reductions.norm(operator.measured(probe)), reductions.norm(probe)
+    )
     return norm if norm > 0.7 * image / size else image / size
 
 
-def _sketch(operator: Operator, y: SlabVector) -> SlabVector:
+def _sketch(operator: "SplitOperator", y: SlabVector) -> SlabVector:
     """From E|Aᴴz|² for random z, to about 6%."""
     squares = 0.0
     for seed in range(_PROBES):
