@@ -91,7 +91,7 @@ def test_persisted_data_and_an_earlier_result_as_x0(client):
     found = l0dist.solve(A, persisted, "iht", x0=first, client=client, **options)
     expected = l0dist.solve(A, b, "iht", x0=A.H @ b, **options)
     assert_same(found, expected)
-    assert relative_error(client.compute(A @ found.x).result(), A @ expected.x) < 1e-7
+    assert relative_error((A @ found.x).compute(), A @ expected.x) < 1e-7
 
 
 def test_bad_input_is_named(client):

@@ -28,7 +28,10 @@ def apply_operator(operator: Operator, array: Any) -> da.Array:
     slabs = min(x.npartitions, _MOST_SLABS_FROM_CHUNKS)
     space = SlabSpace(LocalTeam(), cutting_for(operator, operator.input_dtype(x.dtype), slabs))
     split = split_operator(operator, space)
-    return _as_graph(split.forward(space.load(x, split.input_axis())))
+    product = _as_graph(split.forward(space.load(x, split.input_axis())))
+    # A solve's result computes on its own client, and so must what is made from it.
+    vars(product)["__dask_scheduler__"] = array.__dask_scheduler__
+    return product
 
 
 def _as_graph(vector: SlabVector) -> da.Array:

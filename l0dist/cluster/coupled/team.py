@@ -155,10 +155,9 @@ class ClusterTeam:
         ]
         futures = self._submit(tasks, homes, keys + receipts, strict=False)
         self._gather(futures[count:])
-        array = _ClusterArray(
-            dict(zip(keys, futures, strict=False)), name, node.layout.chunks, dtype
-        )
-        array.client = self._client
+        array = da.Array(dict(zip(keys, futures, strict=False)), name, node.layout.chunks, dtype)
+        # So that it computes where it lives, even if this client is not Dask's default.
+        vars(array)["__dask_scheduler__"] = self._client.get
         return array
 
     def close(self) -> None:
@@ -226,16 +225,6 @@ def worker_threads(client: distributed.Client) -> dict[str, int]:
     except OSError:
         pass
     raise RunError("the connection to the Dask scheduler was lost")
-
-
-class _ClusterArray(da.Array):
-    """An array held by one client's workers, which computes there even if that is no default."""
-
-    client: distributed.Client
-
-    @property
-    def __dask_scheduler__(self) -> Any:  # type: ignore[override]
-        return self.client.get
 
 
 def slab_keys(name: str, node: Node) -> list[Any]:
