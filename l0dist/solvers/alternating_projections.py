@@ -21,4 +21,4 @@ class AlternatingProjections(Projections):
         sparse = self._sparse_point(state.shadow)
         residual, offset = misfit(problem, state, sparse)
         following = arrived(state, sparse - offset, offset, sparse, residual, offset)
-        return self._denoised(problem, state, following)
+        return self._polished(problem, state, following)

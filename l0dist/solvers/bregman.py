@@ -135,6 +135,7 @@ class Bregman(Multipliers[Certified]):
                 state = replace(with_answer(state), answer_l1=l1)
         if state.gap is not None and state.gap <= allowed:
             return replace(state, status=Status.CONVERGED)
-        if is_round_over(state, move):
+        # With α given, one finished round is likely to settle the question.
+        if is_solved(state) if self.alpha else is_round_over(state, move):
             return self._recentred(problem, state, peak)
         return state

@@ -81,7 +81,7 @@ class DouglasRachford(Projections):
         reflection = state.shadow - state.offset
         if not isinstance(state, Anchored):
             following = reflected(problem, state, self._sparse_point(reflection), 1)
-            return self._denoised(problem, state, following)
+            return self._polished(problem, state, following)
         sparse = vectors.apply(soft_threshold, reflection, state.threshold)
         if state.multiplier is None:
             return _drawn_to_anchor(state, reflected(problem, state, sparse, 1))

@@ -46,7 +46,7 @@ class Greedy(Method[Set]):
         return 2 * self._most_columns(problem)
 
     def finished(self, problem: Problem, state: Set) -> Status | None:
-        tolerance = tolerance_for(problem.data, self.tolerance)
+        tolerance = max(tolerance_for(problem.data, self.tolerance), 8 * state.rounding)
         if state.residual_norm <= max(self.noise_norm or 0, tolerance * state.data_norm):
             return Status.CONVERGED
         floor = state.floor

@@ -93,9 +93,8 @@ class Multipliers(Method[State]):
     def _with_best_fit(self, state: State) -> State:
         """Take the iterate for the answer, unless it fits worse and clearly misses the noise."""
         fair = max(state.answer_residual, 1.01 * (self.noise_norm or 0))
-        return (
-            with_answer(state) if state.point.residual_norm <= fair or is_solved(state) else state
-        )
+        better = state.point.residual_norm <= fair or is_solved(state)
+        return with_answer(state) if better else state
 
     def _origin(self, problem: Problem, scales: Vector | None) -> Rounds:
         """The state at y = 0, with an α that follows the data's scale."""
@@ -120,15 +119,15 @@ class Multipliers(Method[State]):
         per_peak = _ALPHA_PER_PEAK * (min(noise / 3 + 1e-3, 1) if noise > tolerance else 1)
         zero = vectors.zeros_like(dual)
         point = Point(
-            vectors.zeros_like(data),
-            zero,
-            zero,
-            -data,
-            data_norm,
-            data_norm,
-            0.0,
-            gain**-2,
-            Memory(),
+            multiplier=vectors.zeros_like(data),
+            position=zero,
+            x=zero,
+            gradient=-data,
+            gradient_norm=data_norm,
+            residual_norm=data_norm,
+            multiplier_norm=0.0,
+            step_length=gain**-2,
+            memory=Memory(),
         )
         return Rounds(
             scales=scales,

@@ -13,11 +13,13 @@ import numpy as np
 from l0dist.errors import InputError
 from l0dist.operators.base import Vector
 from l0dist.solvers import reductions, vectors
-from l0dist.solvers.least_squares import distinct_scales, refit, rounding
+from l0dist.solvers.least_squares import distinct_scales, fit_at, refit, rounding
 from l0dist.solvers.method import Method, Problem
 from l0dist.solvers.pseudo_inverse import damping_for, pseudo_inverse
 from l0dist.solvers.result import Status
 from l0dist.solvers.unit_columns import if_uneven, rescaled
+
+_POLISH_EVERY = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,21 +142,28 @@ class Projections(Method[Iterate]):
         """The nearest point with `sparsity` non-zeros; ties go to the lowest index."""
         return x * vectors.largest(np.abs(x), self.sparsity or 0)
 
-    def _denoised(self, problem: Problem, before: Iterate, after: Iterate) -> Iterate:
-        """If the residual has stopped falling near `noise_norm`, try the best fit on the support.
+    def _polished(self, problem: Problem, before: Iterate, after: Iterate) -> Iterate:
+        """When progress stops, see if the best fit on the shadow's largest entries is a solution.
 
-        With noise the sets do not meet. Reflections then never settle, and the point nearest to B
-        is not the one of least residual unless A's rows are orthonormal.
+        The iteration can circle one for ever: with noise the sets do not meet, and without it the
+        offset of a reflection can outweigh the smallest entries of x.
         """
         noise = self.noise_norm or 0
-        if not max(noise, 0.99 * before.residual_norm) < after.residual_norm < 2 * noise:
+        near = max(noise, 0.99 * before.residual_norm) < after.residual_norm < 2 * noise
+        if not near and after.idle % _POLISH_EVERY != _POLISH_EVERY - 1:
             return after
         operator, data = rescaled(problem.operator, after.scales), problem.data
-        x = refit(operator, data, after.sparse, after.sparse != 0, iterations=8, share=0.01).x
-        residual_norm = vectors.norm(operator.forward(x) - data)
-        if residual_norm > noise:
-            return after
-        return replace(after, sparse=x, residual_norm=residual_norm)
+        support = vectors.largest(np.abs(after.shadow), self.sparsity or 0)
+        fit = fit_at(operator, data, after.shadow * support)
+        for _ in range(3):
+            earlier = fit.residual_norm
+            x = refit(operator, data, fit, support, iterations=8 if near else 50, share=0.01).x
+            fit = fit_at(operator, data, x)
+            if self._is_solved(trial := replace(after, sparse=x, residual_norm=fit.residual_norm)):
+                return trial
+            if fit.residual_norm > earlier / 100:
+                break
+        return after
 
 
 def reflected(problem: Problem, state: State, sparse: Vector, beta: float) -> State:

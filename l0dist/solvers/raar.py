@@ -26,4 +26,4 @@ class Raar(Projections):
 
     def step(self, problem: Problem, state: Iterate) -> Iterate:
         sparse = self._sparse_point(state.shadow - state.offset)
-        return self._denoised(problem, state, reflected(problem, state, sparse, self.beta))
+        return self._polished(problem, state, reflected(problem, state, sparse, self.beta))

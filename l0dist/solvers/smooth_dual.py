@@ -157,6 +157,8 @@ class _Line:
         slope = self.slope(step)
         if exact or not _OVERSHOT < slope / self.first_slope < _UNMOVED:
             step = self.minimum(step, slope)
+        if not step:
+            return replace(point, obstacle=Status.STALLED)
         return point_at(
             self.objective,
             vectors.apply(_along, point.multiplier, step, self.direction),
@@ -188,7 +190,10 @@ class _Line:
         return slope
 
     def minimum(self, step: float, slope: float) -> float:
-        """Where the slope, which never falls, crosses zero: by secants, then by bisection too."""
+        """Where the slope, which never falls, crosses zero: by secants, then by bisection too.
+
+        Rounding can make the slope jump across zero. If neither side is any gain, it is 0.
+        """
         low, low_slope, high, high_slope = 0.0, self.first_slope, math.inf, math.inf
         for attempt in range(60):
             if abs(slope) <= -_FLAT * self.first_slope:
@@ -206,7 +211,8 @@ class _Line:
                 share = low_slope / (low_slope - high_slope) if math.isfinite(high_slope) else 0
                 step = low + max(share, 0.01) * (high - low)
             slope = self.slope(step)
-        return low
+        least, step = min((-low_slope, low), (high_slope, high))
+        return step if least < -_UNMOVED * self.first_slope else 0.0
 
 
 def _along(position: np.ndarray, step: float, image: np.ndarray) -> np.ndarray:

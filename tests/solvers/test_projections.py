@@ -103,3 +103,12 @@ def test_an_ill_conditioned_operator_is_not_inverted():
 def test_refusals(method, options, message):
     with pytest.raises(InputError, match=message):
         solve(*dense_problem(), method, **options)
+
+
+def test_douglas_rachford_finds_an_entry_far_smaller_than_its_offset():
+    matrix, _, truth = planted()
+    truth[np.flatnonzero(truth)[0]] = 1e-4
+    result = solve(matrix, matrix @ truth, "douglas-rachford", sparsity=SPARSITY)
+    assert result.converged
+    assert result.details["iterate_gap"] > 0.01
+    np.testing.assert_allclose(result.x, truth, atol=1e-9)
