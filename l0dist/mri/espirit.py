@@ -6,11 +6,12 @@ with smaller kernels. The maps are then the lowest eigenvectors of a small matri
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from l0dist.mri.centre import blurred_images
+from l0dist.mri.centre import blurred_images, centre_box
 
 # Nodes across the field of view. Maps are smooth: 64 gains under 0.05 dB.
 _COARSE = 32
@@ -27,7 +28,10 @@ def patch_matrix(region: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
     # Fewer coils need a wider kernel to leave a null space.
     widest = 6 if coils <= 3 else 5 if coils <= 5 else 4
     if dimensions == 3:
+        # A volume has windows to spare, and all of them would fill a small worker.
         widest -= 1
+        sizes = tuple(min(size, 16) for size in region.shape[1:])
+        region = region[(slice(None), *centre_box(region.shape[1:], sizes))]
     kernel = tuple(max(1, min(widest, size // 2)) for size in region.shape[1:])
     windows = sliding_window_view(region, kernel, tuple(range(1, region.ndim)))
     return np.moveaxis(windows, 0, dimensions).reshape(-1, coils * math.prod(kernel)), kernel
@@ -64,7 +68,7 @@ def pixel_matrices(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarra
 def one_set(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
     """Maps (1, coil, *positions) of unit norm and arbitrary phase."""
     coarse = [_coarse(fine) for fine in positions]
-    vector = np.moveaxis(_lowest_eigenvector(pixel_matrices(series, coarse)), -1, 0)
+    vector = np.moveaxis(_at_each(_lowest_eigenvector, series, coarse), -1, 0)
     for axis in reversed(range(len(positions))):
         weights = _cubic_weights(coarse[axis], positions[axis])
         vector = _along(weights, _smooth_phase(vector, axis + 1), axis + 1)
@@ -79,7 +83,7 @@ def two_sets(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
     is solved for itself.
     """
     coarse = [_coarse(fine) for fine in positions]
-    second = np.linalg.eigvalsh(pixel_matrices(series, coarse))[..., 1]
+    second = _at_each(np.linalg.eigvalsh, series, coarse)[..., 1]
     for axis, fine in enumerate(positions):
         second = _along(_cubic_weights(coarse[axis], fine), second, axis).real
     first = one_set(series, positions)
@@ -106,6 +110,15 @@ def folded_share(region: np.ndarray, noise: float) -> float:
 def coil_norm(images: np.ndarray) -> np.ndarray:
     """The root sum of squares over the first axis."""
     return np.sqrt(sum(image.real**2 + image.imag**2 for image in images))
+
+
+def _at_each(
+    function: Callable[[np.ndarray], np.ndarray], series: np.ndarray, positions: list[np.ndarray]
+) -> np.ndarray:
+    """A function of every position's matrix; in a volume, of one plane's at a time."""
+    first, *others = positions
+    parts = np.split(first, len(first)) if len(others) == 2 else [first]
+    return np.concatenate([function(pixel_matrices(series, [part, *others])) for part in parts])
 
 
 def _lowest_eigenvector(matrices: np.ndarray) -> np.ndarray:

@@ -84,5 +84,8 @@ def combine_sets(x: np.ndarray, to_data_units: np.ndarray) -> np.ndarray:
 
 def block_memory(image_shape: Sequence[int], coils: int, settings: Settings) -> int:
     """Bytes at the peak of `reconstruct_block`, its input included."""
-    images = 5 * coils + 16 if settings.basis is None else 12 * coils + 24
-    return 8 * math.prod(image_shape) * images + 2**25
+    images = 5 * coils + 16 if settings.basis is None else 14 * coils + 24
+    if settings.coil.map_sets == 2:
+        images += 2 * coils + 12
+    calibration = 2**24 + 2**15 * coils**2
+    return 8 * math.prod(image_shape) * images + calibration

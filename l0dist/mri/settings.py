@@ -14,7 +14,12 @@ from l0dist.solvers.registry import make_method, method_class
 # Methods that admit one coefficient an iteration, each at the cost of a least-squares solve.
 _ONE_AT_A_TIME = ("omp", "dual-descent", "gradient-pursuit")
 _MOST_SINGLE_STEPS = 2000
-_FIXED_SPARSITY = ("iht", "htp", "cosamp", "alternating-projections", "douglas-rachford", "raar")
+# What is taken from the scan for those methods that need something other than `noise_norm`.
+_INFERRED = {
+    "fista": ("weight",),
+    **dict.fromkeys(("iht", "htp", "cosamp"), ("sparsity",)),
+    **dict.fromkeys(("alternating-projections", "raar"), ("sparsity", "noise_norm")),
+}
 # Of an image's wavelet coefficients, about this share of the samples' number matters.
 _SPARSE_SHARE = 0.3
 # Even without noise, coil maps explain the data only to about this share of the image's peak.
@@ -95,13 +100,16 @@ class Settings:
         """
         own = option_types(method_class(self.method))
         level = math.hypot(noise, _MODEL_ERROR)
-        inferred: dict[str, Any] = {"noise_norm": level * math.sqrt(samples)}
-        if self.method in _FIXED_SPARSITY:
-            inferred = {"sparsity": max(1, int(_SPARSE_SHARE * min(samples, pixels)))}
-        elif self.method == "fista":
-            inferred = {"weight": 0.3 * level}
+        inferred = {
+            "noise_norm": level * math.sqrt(samples),
+            "sparsity": max(1, int(_SPARSE_SHARE * min(samples, pixels))),
+            "weight": 0.3 * level,
+        }
         chosen = {name: value for name, value in self.method_options.items() if value is not None}
-        return {name: value for name, value in inferred.items() if name in own} | chosen
+        wanted = _INFERRED.get(self.method, ("noise_norm",))
+        if "sparsity" in chosen and "sparsity" not in wanted:
+            return chosen  # The user has said where to stop.
+        return {name: inferred[name] for name in wanted if name in own} | chosen
 
     def check_size(self, image_shape: Sequence[int], coils: int) -> None:
         """Refuse a method that would take hours on an image of this size."""

@@ -72,6 +72,8 @@ class Sense(Operator):
         if self.maps.shape[2:] != self.mask.shape:
             raise InputError(f"coil maps {self.maps.shape} do not fit a mask of {self.mask.shape}")
         self.input_shape, self.output_shape = self.coils.input_shape, self.coils.output_shape
+        single = self.maps.shape[:2] == (1, 1)
+        self.orthonormal_rows = single and bool((np.abs(self.maps) == 1).all())
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         result = self.coils.forward(x)
