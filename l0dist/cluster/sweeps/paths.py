@@ -47,7 +47,7 @@ STOPS: dict[str, dict[str, Stop]] = {
         ),
     },
 }
-#: `frame` spreads its falling threshold over however many iterations it is given.
+#: `frame` lowers its threshold faster when it is given fewer iterations.
 _NO_PATH = ("frame", "zero-filled")
 
 

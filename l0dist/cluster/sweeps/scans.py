@@ -20,6 +20,7 @@ from l0dist.mri.geometry import Geometry, energy, in_memory_blocks
 from l0dist.mri.holdout import HoldOut, hold_out
 from l0dist.mri.model import Model, prepare
 from l0dist.mri.reconstruction import reconstruct_block, solve_model, to_image
+from l0dist.mri.regrid import on_fast_grid
 from l0dist.mri.scan import Scan
 from l0dist.mri.settings import Settings
 from l0dist.mri.simulation import is_fully_sampled, root_sum_of_squares, undersample
@@ -108,7 +109,8 @@ class ScanStudy(Study):
         kept = total = held.energy(model.data)
         # Otherwise fewer virtual coils would win, merely by having less to predict.
         if len(model.data) < len(block.kspace) and block.trajectory is None:
-            total = held.energy(np.tensordot(calibration.whitening / model.scale, block.kspace, 1))
+            raw = on_fast_grid(block).kspace
+            total = held.energy(np.tensordot(calibration.whitening / model.scale, raw, 1))
         return _Part(None, model, held, total, max(total - kept, 0))
 
     def solve(
