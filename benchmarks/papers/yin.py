@@ -43,7 +43,9 @@ def report(quick: bool) -> None:
     header = ["values", "non-zeros", "n", "instances", *VARIANTS, "worst mean error", ""]
     print_table(header, _table_rows(trials))
     print("### Figure 4.1: operator calls, and the error that they reach\n")
-    print_table(["test", "variant", "operator calls", "error"], _figure_rows())
+    print_table(
+        ["test", "α", "variant", "operator calls", "error", "α large enough"], _figure_rows()
+    )
 
 
 def draw(generator: np.random.Generator, kind: str, shape: Any) -> np.ndarray:
@@ -94,8 +96,9 @@ def _figure_rows() -> Iterator[list[Any]]:
     for number, (rows, nonzeros, kind, values, alpha) in enumerate(FIGURE_TESTS, 1):
         matrix = draw(generator, kind, (rows, 1024))
         truth = signal(generator, 1024, nonzeros, values)
-        for variant in VARIANTS:
+        for variant, given in [*((variant, alpha) for variant in VARIANTS), ("lbfgs", None)]:
             result = solve_in_process(
-                matrix, matrix @ truth, "bregman", variant=variant, alpha=alpha
+                matrix, matrix @ truth, "bregman", variant=variant, alpha=given
             )
-            yield [number, variant, result.operator_calls, np.linalg.norm(result.x - truth)]
+            error, enough = np.linalg.norm(result.x - truth), result.details["alpha_large_enough"]
+            yield [number, given or "default", variant, result.operator_calls, error, enough]

@@ -105,10 +105,10 @@ def test_refusals(method, options, message):
         solve(*dense_problem(), method, **options)
 
 
-def test_douglas_rachford_finds_an_entry_far_smaller_than_its_offset():
-    matrix, _, truth = planted()
-    truth[np.flatnonzero(truth)[0]] = 1e-4
-    result = solve(matrix, matrix @ truth, "douglas-rachford", sparsity=SPARSITY)
+def test_douglas_rachford_finds_an_entry_that_its_offset_hides():
+    operator, _, truth = point_sources(64, 20, real=False)
+    truth.flat[np.flatnonzero(truth)[0]] = 1e-3
+    result = solve(operator, operator @ truth, "douglas-rachford", sparsity=20)
     assert result.converged
-    assert result.details["iterate_gap"] > 0.01
+    assert result.history[-1]["gap"] > 1e-5
     np.testing.assert_allclose(result.x, truth, atol=1e-9)
