@@ -56,13 +56,11 @@ def band_middle(band: Band, shape: Shape) -> int:
     return int(np.ravel_multi_index([span[(len(span) - 1) // 2] for span in spans], shape))
 
 
-def fill_bands(
-    bands: Sequence[Band], values: Sequence[float], shape: Shape, first_row: int = 0
-) -> np.ndarray:
-    """Each band's value at its coefficients, in a slab of this shape from `first_row` on."""
+def fill_bands(bands: Sequence[Band], values: Sequence[float], shape: Shape) -> np.ndarray:
+    """An array with each band's value at its coefficients."""
     result = np.empty(shape, np.float32 if math.prod(shape) > 2**20 else np.float64)
-    for (rows, *rest), value in zip(bands, values, strict=True):
-        result[(slice((rows.start - first_row) % rows.step, None, rows.step), *rest)] = value
+    for band, value in zip(bands, values, strict=True):
+        result[band] = value
     return result
 
 
