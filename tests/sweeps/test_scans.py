@@ -63,7 +63,7 @@ def test_a_bad_point_is_one_failed_row(simulated):
 
 
 def test_dropping_coils_does_not_win_by_having_less_to_predict():
-    scan, _ = simulate((149, 131), coils=4, noise=0.02)  # Sizes that the model pads.
+    scan, _ = simulate((193, 173), coils=4, noise=0.02)  # Sizes that the model pads.
     scores = l0dist.sweep(scan, {"coils": [1, 2, 4]}, workers=0).table["score"]
     assert scores[0] > scores[1] > scores[2]
 
