@@ -29,6 +29,9 @@ _SETTLING_ITERATIONS = 3
 _FEWEST_ITERATIONS = 20
 # A threshold at the level of the noise leaves a misfit of at least a third of that level.
 _PER_MISFIT = 3.5
+# As the noise rises between these shares of the peak, the threshold gets a margin over it, and the
+# closing data step, which restores faint detail but also the noise, is shortened.
+_NOISY, _MARGINS, _CLOSING_STEPS = (0.04, 0.09), (1.0, 1.25), (1.0, 0.5)
 _SHIFTS = 6
 # The plastic number's sequence spreads any run of shifts evenly over the block.
 _SHIFT_STRIDES = np.array([0.7548777, 0.5698403])
@@ -46,6 +49,7 @@ class FrameState:
     #: Where the threshold is heading, and the lowest that this may ever become.
     last_threshold: float
     floor: float
+    closing_step: float
     #: That of the latest iteration.
     threshold: float
     iteration: int = 0
@@ -95,16 +99,21 @@ class Frame(Method[FrameState]):
         peak, data_norm = vectors.together(
             reductions.maximum(abs(x)), reductions.norm(problem.data)
         )
+        noise = _per_sample(problem, self.noise_norm or 0.0) / size
+        margin, closing = (
+            float(np.interp(noise / (peak or 1), _NOISY, each))
+            for each in (_MARGINS, _CLOSING_STEPS)
+        )
         if self.weight is None:
             floor = _FLOOR * peak
-            last = math.hypot(_per_sample(problem, self.noise_norm or 0.0) / size, floor)
+            last = math.hypot(margin * noise, floor)
         else:
             # The shrinkage works in single precision, which resolves nothing finer.
             floor = last = max(self.weight / size, 1e-6 * peak)
         first = max(_FIRST * peak, 2 * last) if peak else 0.0
         if problem.x0 is not None and peak:
             x, first = problem.x0, last
-        return FrameState(x, x, back, data_norm, size, last, floor, threshold=first)
+        return FrameState(x, x, back, data_norm, size, last, floor, closing, threshold=first)
 
     def step(self, problem: Problem, state: FrameState) -> FrameState:
         k, threshold = state.iteration, self._next_threshold(problem, state)
@@ -161,7 +170,7 @@ class Frame(Method[FrameState]):
 
     def solution(self, problem: Problem, state: FrameState) -> Vector:
         gradient = problem.operator.normal(state.x) - state.back_projection
-        return state.x - gradient / state.size**2
+        return state.x - state.closing_step / state.size**2 * gradient
 
 
 def _per_sample(problem: Problem, norm: float) -> float:
