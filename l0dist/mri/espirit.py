@@ -6,7 +6,7 @@ with smaller kernels. The maps are then the lowest eigenvectors of a small matri
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -107,9 +107,9 @@ def folded_share(region: np.ndarray, noise: float) -> float:
     return float(np.linalg.norm(second) / max(float(np.linalg.norm(images)), 1e-30)) ** 2
 
 
-def coil_norm(images: np.ndarray) -> np.ndarray:
+def coil_norm(images: Iterable[np.ndarray]) -> np.ndarray:
     """The root sum of squares over the first axis."""
-    return np.sqrt(sum(image.real**2 + image.imag**2 for image in images))
+    return np.sqrt(sum(np.abs(image) ** 2 for image in images))
 
 
 def _at_each(

@@ -12,7 +12,8 @@ from scipy.fft import next_fast_len
 from l0dist.mri.block import Block
 from l0dist.mri.centre import centre_box
 from l0dist.mri.espirit import coil_norm
-from l0dist.operators.fft import centred_fft
+from l0dist.operators.coils import Coils
+from l0dist.operators.fft import fft
 from l0dist.operators.fourier import varying_axes
 
 # Below this many pixels a solve is quick on any grid.
@@ -40,8 +41,19 @@ def on_own_grid(images: np.ndarray, maps: np.ndarray, shape: tuple[int, ...]) ->
     Each coil's image is resampled, since those are smooth where the maps' phase is not.
     """
     size = np.abs(images).max() or np.float32(1)
-    views = np.concatenate([images[:1], np.einsum("sc...,s...->c...", maps, images)]) / size
-    box = (slice(None), *centre_box(images.shape[1:], shape))
-    axes = [axis for axis in (1, 2) if images.shape[axis] != shape[axis - 1]]
-    views = centred_fft(centred_fft(views, axes)[box], axes, inverse=True)
-    return size * coil_norm(views[1:]) * np.exp(1j * np.angle(views[0]))
+    images = images * (1 / size)
+    magnitude = coil_norm(_resampled(view, shape) for view in Coils(maps).forward(images))
+    phase = _resampled(images[0], shape) + 1e-20
+    return phase * (size * magnitude / np.abs(phase))
+
+
+def _resampled(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    for axis, (fine, size) in enumerate(zip(image.shape, shape, strict=True)):
+        if fine != size:
+            # The frequencies that are kept, and the turn that keeps the centre pixel in its place.
+            kept = np.fft.ifftshift(np.arange(size) - size // 2)
+            turn = np.exp(2j * np.pi * kept * (fine // 2 / fine - size // 2 / size))
+            spectrum = fft(image, [axis]).take(kept, axis)
+            spectrum *= np.expand_dims(turn.astype(np.complex64), 1 - axis)
+            image = fft(spectrum, [axis], inverse=True)
+    return image

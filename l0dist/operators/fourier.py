@@ -85,16 +85,17 @@ def varying_axes(mask: np.ndarray) -> tuple[int, ...]:
 def _centred_copy(planned: Plan, real: bool = False) -> np.ndarray:
     source = planned.buffer.real if real else planned.buffer
     result = np.empty(source.shape, source.dtype)
-    _roll_into(result, source, 1, 1 / math.sqrt(planned.points))
+    _roll_into(result, source, 1)
+    result *= 1 / math.sqrt(planned.points)
     return result
 
 
-def _roll_into(target: np.ndarray, source: np.ndarray, sign: int, factor: float = 1.0) -> None:
-    """`factor` · fftshift (sign 1) or ifftshift (sign -1), in one pass and with no temporary."""
+def _roll_into(target: np.ndarray, source: np.ndarray, sign: int) -> None:
+    """fftshift (sign 1) or ifftshift (sign -1), with no temporary."""
     for corner in np.ndindex((2,) * source.ndim):
         to, come = [], []
         for half, size in zip(corner, source.shape, strict=True):
             shift = sign * (size // 2) % size
             to.append(slice(shift, None) if half else slice(shift))
             come.append(slice(size - shift) if half else slice(size - shift, None))
-        np.multiply(source[tuple(come)], factor, out=target[tuple(to)])
+        target[tuple(to)] = source[tuple(come)]

@@ -19,14 +19,15 @@ from l0dist.solvers.shrinkage import BLOCK, REACH, shrink
 _STEP = 1.3
 _MOST_MOMENTUM = 0.9
 # The first and the lowest threshold, as shares of the image's peak.
-_FIRST, _FLOOR = 0.15, 0.002
+_FIRST, _FLOOR = 0.1, 0.002
 # The threshold follows this many times the image's change, so it falls as fast as x keeps up ...
-_LEAD = 7.0
+_LEAD = 6.0
 # ... but in one iteration by no more and no less than these factors.
-_FASTEST_FALL, _SLOWEST_FALL = 0.87, 0.975
-_SETTLING_ITERATIONS = 3
-# Noise allows a high threshold at once, but the phase and the gaps in k-space still take time.
-_FEWEST_ITERATIONS = 20
+_FASTEST_FALL, _SLOWEST_FALL = 0.85, 0.975
+_SETTLING_ITERATIONS = 2
+# Noise allows a high threshold at once, but the phase and the gaps in k-space still take time:
+# more of it where no further coil helps to fill them.
+_FEWEST_ITERATIONS, _FEWEST_WITH_ONE_COIL = 16, 28
 # A threshold at the level of the noise leaves a misfit of at least a third of that level.
 _PER_MISFIT = 3.5
 # As the noise rises between these shares of the peak, the threshold gets a margin over it, and the
@@ -40,7 +41,8 @@ _SHIFT_STRIDES = np.array([0.7548777, 0.5698403])
 @dataclass(frozen=True)
 class FrameState:
     x: Vector
-    previous: Vector
+    #: What the latest iteration added to x.
+    move: Vector
     #: Aᴴb
     back_projection: Vector
     data_norm: float
@@ -55,7 +57,7 @@ class FrameState:
     iteration: int = 0
     #: How many iterations have used the last threshold.
     settled: int = 0
-    #: The root mean square of x − previous.
+    #: The root mean square of `move`.
     change: float = math.inf
     #: ‖Ax − b‖ where the latest gradient was taken.
     misfit: float = math.inf
@@ -113,17 +115,22 @@ class Frame(Method[FrameState]):
         first = max(_FIRST * peak, 2 * last) if peak else 0.0
         if problem.x0 is not None and peak:
             x, first = problem.x0, last
-        return FrameState(x, x, back, data_norm, size, last, floor, closing, threshold=first)
+        return FrameState(
+            x, vectors.zeros_like(x), back, data_norm, size, last, floor, closing, threshold=first
+        )
 
     def step(self, problem: Problem, state: FrameState) -> FrameState:
         k, threshold = state.iteration, self._next_threshold(problem, state)
-        ahead = state.x + min(k / (k + 3), _MOST_MOMENTUM) * (state.x - state.previous)
+        ahead = vectors.add_scaled(state.x, min(k / (k + 3), _MOST_MOMENTUM), state.move)
         gradient = problem.operator.normal(ahead) - state.back_projection
         axis = _first_grid_axis(ahead.shape)
         function = partial(_shrink_image, threshold, k, self.variant == "hard", axis)
-        x = vectors.stencil(function, REACH, ahead - _STEP / state.size**2 * gradient, axis=axis)
+        descended = vectors.add_scaled(ahead, -_STEP / state.size**2, gradient)
+        x = vectors.stencil(function, REACH, descended, axis=axis)
+        del descended
+        move = x - state.x
         moved, along, overlap = vectors.together(
-            reductions.norm(x - state.x),
+            reductions.norm(move),
             reductions.dot(ahead, gradient),
             reductions.dot(ahead, state.back_projection),
         )
@@ -136,7 +143,7 @@ class Frame(Method[FrameState]):
         return replace(
             state,
             x=x,
-            previous=state.x,
+            move=move,
             last_threshold=last,
             threshold=threshold,
             iteration=k + 1,
@@ -158,10 +165,12 @@ class Frame(Method[FrameState]):
     def finished(self, problem: Problem, state: FrameState) -> Status | None:
         if state.threshold == 0:  # Aᴴb = 0, so x = 0.
             return Status.CONVERGED
+        rows, columns = problem.operator.shape
+        fewest = _FEWEST_ITERATIONS if rows > columns else _FEWEST_WITH_ONE_COIL
         converged = (
             state.change <= self.tolerance * state.last_threshold
             and state.settled >= _SETTLING_ITERATIONS
-            and state.iteration >= min(_FEWEST_ITERATIONS, self.iteration_limit(problem))
+            and state.iteration >= min(fewest, self.iteration_limit(problem))
         )
         return Status.CONVERGED if converged else None
 

@@ -189,30 +189,20 @@ def _conjugate_gradients(
             memory = slope / slope_before
             curvature -= memory * slope / step
             length = slope + memory**2 * length
-            direction = _add_scaled(descent, memory, direction)
-            change = _add_scaled(response, memory, change)
+            direction = vectors.add_scaled(descent, memory, direction)
+            change = vectors.add_scaled(response, memory, change)
         del descent, response
         # Beyond this lies the null space of dependent columns, where a step is all rounding error.
         if slope <= (16 * eps) ** 2 * first_slope or curvature <= 4 * eps * length:
             break
         step, slope_before = slope / curvature, slope
-        x, dual = _add_scaled(x, step, direction), _add_scaled(dual, -step, change)
+        x, dual = vectors.add_scaled(x, step, direction), vectors.add_scaled(dual, -step, change)
         squared = max(squared - step * slope, 64 * eps * first_squared)
         # Where A is soft, a small gain hides a large error in x and slow progress to come.
         softness = max(softness, length / curvature)
         if step * slope <= gain**2 + (share / softness) ** 2 * squared:
             break
     return Fit(x, dual, math.sqrt(squared))
-
-
-def _add_scaled(a: Vector, factor: float, b: Vector) -> Vector:
-    return vectors.apply(_block_add_scaled, a, factor, b)
-
-
-def _block_add_scaled(a: np.ndarray, factor: float, b: np.ndarray) -> np.ndarray:
-    result = b * factor
-    result += a
-    return result
 
 
 def _masked(support: np.ndarray, weights: np.ndarray | float, dtype: np.dtype) -> np.ndarray:

@@ -20,7 +20,7 @@ _BLUR_RADIUS = 6
 REACH = BLOCK + _BLUR_RADIUS
 
 _BLUR = np.exp(-0.5 * (np.arange(-_BLUR_RADIUS, _BLUR_RADIUS + 1) / 3) ** 2).astype(np.float32)
-_LANES = 32  # Blocks at a time: their 16 kB of coefficients stay in the first cache.
+_LANES = 128  # Blocks at a time. With 32 the loops are too short to vectorise, and twice as slow.
 _ROW = BLOCK * _LANES
 _PART = BLOCK * _ROW  # The real parts, then the imaginary parts.
 _C1, _C2, _C3, _C4, _C5, _C6, _C7 = np.cos(np.arange(1, 8, dtype=np.float32) * (math.pi / 16)) / 2
@@ -51,7 +51,9 @@ def shrink(
         source, phase = _sorted_without_phase(image, rows, columns)
         sums = _shrink_blocks(source, phase.shape[2] // BLOCK, shifts, hard)
         _average(sums, phase, top, left, target)
-    return result.astype(np.result_type(planes, np.complex64), copy=False) * threshold
+    result = result.astype(np.result_type(planes, np.complex64), copy=False)
+    result *= threshold
+    return result
 
 
 @lru_cache(16)

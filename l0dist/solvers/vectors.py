@@ -65,6 +65,17 @@ def stencil(function: Callable[..., Any], halo: int, *vectors: Vector, axis: int
     return space_of(*vectors).stencil(function, halo, *vectors, axis=axis)
 
 
+def add_scaled(a: Vector, factor: float, b: Vector) -> Vector:
+    """a + factor · b for vectors of one type, with no temporary."""
+    return apply(_add_scaled, a, factor, b)
+
+
+def _add_scaled(a: np.ndarray, factor: float, b: np.ndarray) -> np.ndarray:
+    result = b * factor
+    result += a
+    return result
+
+
 def zeros_like(like: Vector, dtype: DTypeLike | None = None) -> Vector:
     return apply(np.zeros_like, like, dtype)
 
