@@ -68,7 +68,7 @@ def real_scan(count: int) -> Iterator[Row]:
         with embedded_cluster(workers) as client:
             l0dist.sweep(scan, {"weight": np.linspace(0.1, 0.2, 2 * workers)}, client=client)
             seconds[workers], done = best_time(
-                lambda client=client: l0dist.sweep(scan, {"weight": weights}, client=client)
+                lambda client=client: l0dist.sweep(scan, {"weight": weights}, client=client), 3
             )
         assert done.table["score"].notna().all()
         yield (
@@ -79,7 +79,7 @@ def real_scan(count: int) -> Iterator[Row]:
         )
     gain = seconds[1] / seconds[2]
     yield "two workers against one", gain, "at least 1.8", verdict(gain >= 1.8)
-    bart = bart_seconds(kspace, weights)
+    bart = min(bart_seconds(kspace, weights) for _ in range(2))
     yield f"bart ecalib, then {count} × pics -i 30, two at a time (s)", bart, "", ""
     yield "against BART", bart / seconds[2], "at least 4", verdict(bart >= 4 * seconds[2])
 

@@ -25,6 +25,8 @@ _LEAD = 6.0
 # ... but in one iteration by no more and no less than these factors.
 _FASTEST_FALL, _SLOWEST_FALL = 0.85, 0.975
 _SETTLING_ITERATIONS = 2
+# This near to the limit of iterations, it falls at least fast enough to arrive in time.
+_HURRY = 60
 # Noise allows a high threshold at once, but the phase and the gaps in k-space still take time:
 # more of it where no further coil helps to fill them.
 _FEWEST_ITERATIONS, _FEWEST_WITH_ONE_COIL = 16, 28
@@ -48,12 +50,15 @@ class FrameState:
     data_norm: float
     #: ‖A‖
     size: float
+    peak: float
+    closing_step: float
     #: Where the threshold is heading, and the lowest that this may ever become.
     last_threshold: float
     floor: float
-    closing_step: float
     #: That of the latest iteration.
-    threshold: float
+    threshold: float = 0.0
+    #: Until the last threshold has had a say, runs with any lower weight pass through this state.
+    steered: bool = False
     iteration: int = 0
     #: How many iterations have used the last threshold.
     settled: int = 0
@@ -61,6 +66,11 @@ class FrameState:
     change: float = math.inf
     #: ‖Ax − b‖ where the latest gradient was taken.
     misfit: float = math.inf
+
+    def aimed_at(self, weight: float) -> "FrameState":
+        # The shrinkage works in single precision, which resolves nothing finer.
+        last = max(weight / self.size, 1e-6 * self.peak)
+        return replace(self, last_threshold=last, floor=last)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,21 +116,20 @@ class Frame(Method[FrameState]):
             float(np.interp(noise / (peak or 1), _NOISY, each))
             for each in (_MARGINS, _CLOSING_STEPS)
         )
-        if self.weight is None:
-            floor = _FLOOR * peak
-            last = math.hypot(margin * noise, floor)
-        else:
-            # The shrinkage works in single precision, which resolves nothing finer.
-            floor = last = max(self.weight / size, 1e-6 * peak)
-        first = max(_FIRST * peak, 2 * last) if peak else 0.0
-        if problem.x0 is not None and peak:
-            x, first = problem.x0, last
-        return FrameState(
-            x, vectors.zeros_like(x), back, data_norm, size, last, floor, closing, threshold=first
+        floor = _FLOOR * peak
+        last = math.hypot(margin * noise, floor)
+        first = max(_FIRST * peak, 2 * last)
+        state = FrameState(
+            x, vectors.zeros_like(x), back, data_norm, size, peak, closing, last, floor
         )
+        if self.weight is not None:
+            state = state.aimed_at(self.weight)
+        if problem.x0 is not None and peak:
+            return replace(state, x=problem.x0, threshold=state.last_threshold)
+        return replace(state, threshold=max(first, state.last_threshold))
 
     def step(self, problem: Problem, state: FrameState) -> FrameState:
-        k, threshold = state.iteration, self._next_threshold(problem, state)
+        k, (threshold, steered) = state.iteration, self._next_threshold(problem, state)
         ahead = vectors.add_scaled(state.x, min(k / (k + 3), _MOST_MOMENTUM), state.move)
         gradient = problem.operator.normal(ahead) - state.back_projection
         axis = _first_grid_axis(ahead.shape)
@@ -146,24 +155,27 @@ class Frame(Method[FrameState]):
             move=move,
             last_threshold=last,
             threshold=threshold,
+            steered=state.steered or steered,
             iteration=k + 1,
             settled=state.settled + 1 if threshold == last else 0,
             change=moved / math.sqrt(x.size),
             misfit=misfit,
         )
 
-    def _next_threshold(self, problem: Problem, state: FrameState) -> float:
+    def _next_threshold(self, problem: Problem, state: FrameState) -> tuple[float, bool]:
+        """Also whether the last threshold may have had a say in it."""
         now, last = state.threshold, state.last_threshold
         if state.iteration == 0:
-            return now
+            return now, now == last
         followed = min(max(_LEAD * state.change, _FASTEST_FALL * now), _SLOWEST_FALL * now)
-        # However few iterations are allowed, they end at the last threshold.
         left = self.iteration_limit(problem) - _SETTLING_ITERATIONS - state.iteration + 1
+        if left > _HURRY:
+            return max(followed, last), followed <= last
         hurried = now * (last / now) ** (1 / left) if left > 1 else last
-        return max(min(followed, hurried), last)
+        return max(min(followed, hurried), last), True
 
     def finished(self, problem: Problem, state: FrameState) -> Status | None:
-        if state.threshold == 0:  # Aᴴb = 0, so x = 0.
+        if state.peak == 0:  # Aᴴb = 0, so x = 0.
             return Status.CONVERGED
         rows, columns = problem.operator.shape
         fewest = _FEWEST_ITERATIONS if rows > columns else _FEWEST_WITH_ONE_COIL

@@ -10,6 +10,7 @@ from l0dist.mri.holdout import hold_out
 from l0dist.mri.metrics import psnr
 from l0dist.mri.phantoms import head
 from l0dist.mri.simulation import simulate
+from l0dist.solvers.frame import Frame
 from tests.helpers import random_array, relative_error
 
 WEIGHTS = {"weight": [1e-5, 0.02, 0.5]}
@@ -122,3 +123,16 @@ def test_with_no_calibration_region_there_is_no_winner():
     scan, _ = simulate((32, 32), coils=3, rate=6, centre=0)
     with pytest.raises(InputError, match=r"every point failed.*no calibration region"):
         l0dist.sweep(scan, WEIGHTS, workers=0).best  # noqa: B018
+
+
+@pytest.mark.parametrize("fixed", [{}, {"max_iterations": 12}, {"max_iterations": 70}])
+def test_weights_share_their_descent_and_give_the_images_of_separate_runs(fixed, monkeypatch):
+    scan, truth = simulate((48, 40), coils=3, rate=2.5, centre=12)
+    steps, step = [], Frame.step
+    monkeypatch.setattr(Frame, "step", lambda *given: steps.append(1) or step(*given))
+    weights = [0.5, *np.geomspace(0.002, 0.05, 8)]
+    done = l0dist.sweep(scan, {"weight": weights}, reference=truth, workers=0, **fixed)
+    if not fixed:
+        assert len(steps) < 0.6 * done.table["iterations"].sum()
+    for image, weight in zip(done.images, weights, strict=True):
+        np.testing.assert_array_equal(image, l0dist.reconstruct(scan, weight=weight, **fixed).image)

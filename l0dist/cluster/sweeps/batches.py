@@ -2,8 +2,9 @@
 
 import json
 import math
+import threading
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -48,6 +49,17 @@ class Fault:
         text = " ".join(str(error).split())[:500]
         reason = text if isinstance(error, Error) else f"{type(error).__name__}: {text}"
         return cls(reason, isinstance(error, InputError))
+
+
+class Prepared:
+    """What a group of points shares, and how far each thread has walked along their paths."""
+
+    def __init__(self, data: Any) -> None:
+        self.data = data
+        self.trails: dict[int, Trail] = defaultdict(Trail)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Prepared, (self.data,)  # Trails stay with their worker.
 
 
 def in_running_order(
@@ -97,31 +109,32 @@ class Backlog:
         self._singles.extend(batch)
 
 
-def prepare(study: Study, point: Point) -> Any:
+def prepare(study: Study, point: Point) -> Prepared | Fault:
     try:
-        return study.prepare(point.options)
+        return Prepared(study.prepare(point.options))
     except Exception as error:
         return Fault.of(error)
 
 
 def run_batch(
-    study: Study, shared: Any, points: Sequence[Point], cancelled: Callable[[], bool] | None
+    study: Study,
+    shared: Prepared | Fault,
+    points: Sequence[Point],
+    cancelled: Callable[[], bool] | None,
 ) -> list[Outcome]:
     """The outcomes of the first points: at least one, and all unless they prove slow or large."""
     if isinstance(shared, Fault):
         return [failure(point, shared) for point in points]
     outcomes: list[Outcome] = []
-    trail, size, began = Trail(cancelled), 0, time.monotonic()
+    trail, size, began = shared.trails[threading.get_ident()], 0, time.monotonic()
     for point, following in zip(points, [*points[1:], None], strict=True):
+        trail.move_to(point.place)
+        outcomes.append(_run_point(study, shared.data, point, partial(trail.hooks, cancelled)))
         goes_on = following is not None and _follows(point, following)
-        hooks = partial(trail.hooks, point.place, goes_on)
-        outcomes.append(_run_point(study, shared, point, hooks))
         size += outcomes[-1].nbytes
         allowed = _SLOW_PATH_SECONDS if goes_on else _SLOW_SECONDS
         if size > _BATCH_BYTES or time.monotonic() - began > allowed:
             break
-        if not goes_on:
-            trail.clear()
     return outcomes
 
 
@@ -163,4 +176,6 @@ def _labels(point: Point) -> dict[str, Any]:
 
 
 def _follows(point: Point, following: Point) -> bool:
-    return bool(point.place and following.place and point.place.path == following.place.path)
+    """Whether the two lie on a path that one worker should walk whole."""
+    here, there = point.place, following.place
+    return bool(here and there and here.path == there.path and not here.stop.divisible)

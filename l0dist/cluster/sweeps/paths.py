@@ -23,11 +23,21 @@ class Stop(NamedTuple):
     precedes: Callable[[Any, Snapshot], bool]
     #: That state as a run with another value would have it.
     adopt: Callable[[Any, Any], Any] = lambda value, state: state
+    #: Leaving the path costs more than walking it, so its points are worth spreading over workers.
+    divisible: bool = False
 
 
 _ITERATIONS = {"max_iterations": Stop(1, lambda limit, at: at.iteration < limit)}
 _ONLY_TESTED = Stop(-1, lambda value, at: True)
 STOPS: dict[str, dict[str, Stop]] = {
+    "frame": {
+        "weight": Stop(
+            -1,
+            lambda weight, at: not at.state.steered,
+            lambda weight, state: state.aimed_at(weight),
+            divisible=True,
+        ),
+    },
     "omp": {
         "sparsity": Stop(1, lambda most, at: at.state.entries < most),
         "noise_norm": _ONLY_TESTED,
@@ -48,7 +58,7 @@ STOPS: dict[str, dict[str, Stop]] = {
     },
 }
 #: `frame` lowers its threshold faster when it is given fewer iterations.
-_NO_PATH = ("frame", "zero-filled")
+_PACED_BY_LIMIT = ("frame", "zero-filled")
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,24 +88,26 @@ def place_on_path(options: Mapping[str, Any], axes: Collection[str]) -> Place | 
 
 
 def _stops(method: str) -> dict[str, Stop]:
-    return {} if method in _NO_PATH else STOPS.get(method, {}) | _ITERATIONS
+    return STOPS.get(method, {}) | ({} if method in _PACED_BY_LIMIT else _ITERATIONS)
 
 
 class Trail:
     """For each block, the state from which the next point on a path can go on."""
 
-    def __init__(self, cancelled: Callable[[], bool] | None) -> None:
-        self._cancelled = cancelled
+    def __init__(self) -> None:
+        self._place: Place | None = None
         self._marks: dict[int, _Mark] = defaultdict(_Mark)
 
-    def hooks(self, place: Place | None, followed: bool, block: int) -> Hooks:
-        """For the point at `place`, which is `followed` if another will go on from it."""
-        mark = self._marks[block]
-        mark.place, mark.recording = place, followed
-        return Hooks(cancelled=self._cancelled, checkpoints=mark)
+    def move_to(self, place: Place | None) -> None:
+        here = self._place
+        if not (here and place and here.path == place.path and here.distance <= place.distance):
+            self._marks.clear()
+        self._place = place
 
-    def clear(self) -> None:
-        self._marks.clear()
+    def hooks(self, cancelled: Callable[[], bool] | None, block: int) -> Hooks:
+        mark = self._marks[block]
+        mark.place, mark.recording = self._place, self._place is not None
+        return Hooks(cancelled=cancelled, checkpoints=mark)
 
 
 class _Mark:
