@@ -26,7 +26,7 @@ class Run:
     seconds: float
     result: l0dist.Result
 
-    #: The traffic before the first iteration: loading, and probing for column norms.
+    #: The traffic before the first iteration: loading, and the first product.
     start: dict[str, int] | None = None
 
     @property
@@ -50,10 +50,10 @@ def make_problem(side: int, all_axes: bool):
     return A, A @ x
 
 
-def timed(A, b, iterations: int, client=None) -> Run:
+def timed(A, b, client=None) -> Run:
     """After a start that plans the FFTs and loads the kernels, which a user pays for once."""
     warm_up(A, b, client)
-    return Run(*best_time(lambda: l0dist.solve(A, b, max_iterations=iterations, client=client)))
+    return Run(*best_time(lambda: l0dist.solve(A, b, client=client), repeats=2))
 
 
 def warm_up(A, b, client) -> None:
@@ -61,11 +61,11 @@ def warm_up(A, b, client) -> None:
     l0dist.solve(A.outer, b, max_iterations=1, client=client)
 
 
-def on_workers(A, b, iterations: int, workers: int) -> Run:
+def on_workers(A, b, workers: int) -> Run:
     with tempfile.TemporaryDirectory() as folder, embedded_cluster(workers) as client:
         da.from_array(b, (max(1, len(b) // 8), -1, -1), name=False).to_zarr(folder + "/b.zarr")
         stored = da.from_zarr(folder + "/b.zarr")
-        run = timed(A, stored, iterations, client)
+        run = timed(A, stored, client)
         if workers > 1:
             run.start = l0dist.solve(A, stored, max_iterations=0, client=client).details["traffic"]
         return run
@@ -119,15 +119,14 @@ def print_model(runs: dict[str, list[Run]], side: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="32³: only shows that it runs")
-    parser.add_argument("--iterations", type=int, default=8, help="points on PDASC's path")
-    arguments = parser.parse_args()
-    side, iterations = 32 if arguments.quick else 256, arguments.iterations
+    side = 32 if parser.parse_args().quick else 256
     runs, rows = {}, []
     for name, all_axes in (("whole lines", False), ("every axis", True)):
         A, b = make_problem(side, all_axes)
-        plain = timed(A, b, iterations)
-        one, two = (on_workers(A, b, iterations, workers) for workers in (1, 2))
+        plain = timed(A, b)
+        one, two = (on_workers(A, b, workers) for workers in (1, 2))
         for run in (one, two):
+            assert run.result.converged
             assert run.result.iterations == plain.result.iterations
             assert abs(
                 run.result.residual_norm - plain.result.residual_norm

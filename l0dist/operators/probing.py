@@ -3,11 +3,15 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from l0dist.operators.algebra import Composition, Counted
 from l0dist.operators.base import Operator, Shape
-from l0dist.operators.wavelet import Band
+from l0dist.operators.fft import centred_fft
+from l0dist.operators.fourier import PartialFourier
+from l0dist.operators.wavelet import Band, Wavelet
 
 # Up to this many applications are spent on exact norms.
 _EXACT = 512
@@ -35,6 +39,8 @@ def band_norms(operator: Operator, bands: Sequence[Band]) -> list[float]:
     for all. Under coil maps it may lie where the maps vanish, so the band's root mean square,
     measured with random signs, replaces it if that is much larger.
     """
+    if (known := separable_band_norms(operator)) is not None:
+        return known
     norms = []
     scattered = None if operator.orthonormal_rows else signs(0, operator.input_shape, 0)
     for band in bands:
@@ -46,7 +52,35 @@ def band_norms(operator: Operator, bands: Sequence[Band]) -> list[float]:
             typical = _norm(operator.forward(probe)) / math.sqrt(probe[band].size)
             norm = norm if norm > 0.7 * typical else typical
         norms.append(norm)
-    # What is left of a band that the mask misses altogether is rounding error.
+    return without_rounding(norms)
+
+
+def separable_band_norms(operator: Operator | None) -> list[float] | None:
+    """Those of a Fourier mask over wavelets, with no probe; None for any other operator.
+
+    Such a column is a product of one 1-D wavelet for each axis, and so is its power spectrum.
+    """
+    if isinstance(operator, Counted):
+        operator = operator.operator
+    if not isinstance(operator, Composition):
+        return None
+    fourier, wavelet = operator.outer, operator.inner
+    if not (isinstance(fourier, PartialFourier) and isinstance(wavelet, Wavelet)):
+        return None
+    shape, norms = wavelet.input_shape, []
+    for band in wavelet.bands:
+        middle = np.unravel_index(band_middle(band, shape), shape)
+        power: Any = fourier.mask
+        for axis, (size, at, part) in enumerate(zip(shape, middle, band, strict=True)):
+            levels = part.step.bit_length() - 1 if axis in wavelet.axes else 0
+            line = Wavelet(size, wavelet.name, levels).forward(_unit((size,), int(at), float))
+            power = np.einsum("i,i...", np.abs(centred_fft(line, [0])) ** 2, power)
+        norms.append(math.sqrt(power))
+    return without_rounding(norms)
+
+
+def without_rounding(norms: list[float]) -> list[float]:
+    """What is left of a band that the mask misses altogether is rounding error."""
     return [norm if norm > 1e-6 * max(norms) else 0.0 for norm in norms]
 
 

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 from l0dist.mri.masks import make_mask
 from l0dist.operators import PartialFourier, Sense, Wavelet, as_operator
 from l0dist.operators.algebra import Counted
-from l0dist.operators.probing import signs
+from l0dist.operators.probing import band_middle, separable_band_norms, signs
 from tests.helpers import random_array
 
 
@@ -24,7 +24,17 @@ def test_one_value_a_band_is_exact_under_a_fourier_mask(name, real):
     operator = PartialFourier(mask, real=real) @ Wavelet(mask.shape, name, levels=2)
     counted = Counted(operator)
     np.testing.assert_allclose(counted.column_norms(), true_norms(operator), rtol=1e-9)
-    assert counted.calls == (14 if real else 7)
+    assert counted.calls == 0
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes"), [((37, 22), None), ((9, 2, 35), None), ((3, 20, 11), (1, 2)), ((601,), None)]
+)
+def test_the_separable_norms_are_those_of_the_middle_columns(shape, axes):
+    mask = np.random.default_rng(0).random(shape) < 0.4
+    operator = PartialFourier(mask) @ Wavelet(shape, "db3", levels=3, axes=axes)
+    middles = [band_middle(band, shape) for band in operator.bands]
+    np.testing.assert_allclose(separable_band_norms(operator), true_norms(operator).flat[middles])
 
 
 def test_a_band_is_not_judged_by_a_column_where_the_maps_vanish():

@@ -7,7 +7,13 @@ import numpy as np
 
 from l0dist.cluster.coupled.slabs import Layout
 from l0dist.cluster.coupled.vector import SlabVector
-from l0dist.operators.probing import band_middle, fill_bands, signs
+from l0dist.operators.probing import (
+    band_middle,
+    fill_bands,
+    separable_band_norms,
+    signs,
+    without_rounding,
+)
 from l0dist.operators.wavelet import Band
 from l0dist.solvers import reductions, vectors
 
@@ -25,9 +31,9 @@ def probe_column_norms(operator: "SplitOperator") -> SlabVector:
     bands = getattr(operator, "bands", None)
     if not bands:
         return _sketch(operator, operator.forward(x))
-    norms = [_band_norm(operator, x, band) for band in bands]
-    # What is left of a band that the mask misses altogether is rounding error.
-    norms = [norm if norm > 1e-6 * max(norms) else 0.0 for norm in norms]
+    norms = separable_band_norms(operator.whole) or without_rounding(
+        [_band_norm(operator, x, band) for band in bands]
+    )
     return space.build(x.layout, real, _filled, bands, norms, real)
 
 
