@@ -5,12 +5,13 @@ import math
 import tempfile
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import dask.array as da
 import numpy as np
 
 import l0dist
-from benchmarks.measure import best_time, print_table, verdict
+from benchmarks.measure import best_time, best_times, print_table, verdict
 from l0dist.cluster.start import embedded_cluster
 from l0dist.operators import PartialFourier, Wavelet
 
@@ -50,25 +51,27 @@ def make_problem(side: int, all_axes: bool):
     return A, A @ x
 
 
-def timed(A, b, client=None) -> Run:
-    """After a start that plans the FFTs and loads the kernels, which a user pays for once."""
-    warm_up(A, b, client)
-    return Run(*best_time(lambda: l0dist.solve(A, b, client=client), repeats=2))
-
-
 def warm_up(A, b, client) -> None:
-    l0dist.solve(A, b, "zero-filled", client=client)
-    l0dist.solve(A.outer, b, max_iterations=1, client=client)
+    """Plan the FFTs and load the kernels, which a user pays for once."""
+    l0dist.solve(A, b, max_iterations=1, client=client)
 
 
-def on_workers(A, b, workers: int) -> Run:
-    with tempfile.TemporaryDirectory() as folder, embedded_cluster(workers) as client:
+def timed(A, b) -> list[Run]:
+    """In NumPy, on one worker and on two."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        embedded_cluster(1) as one,
+        embedded_cluster(2) as two,
+    ):
         da.from_array(b, (max(1, len(b) // 8), -1, -1), name=False).to_zarr(folder + "/b.zarr")
         stored = da.from_zarr(folder + "/b.zarr")
-        run = timed(A, stored, client)
-        if workers > 1:
-            run.start = l0dist.solve(A, stored, max_iterations=0, client=client).details["traffic"]
-        return run
+        ways = ((b, None), (stored, one), (stored, two))
+        for data, client in ways:
+            warm_up(A, data, client)
+        solves = [partial(l0dist.solve, A, data, client=client) for data, client in ways]
+        runs = [Run(*each) for each in best_times(solves, rounds=3)]
+        runs[2].start = l0dist.solve(A, stored, max_iterations=0, client=two).details["traffic"]
+        return runs
 
 
 def overheads() -> tuple[float, float]:
@@ -123,8 +126,7 @@ def main() -> None:
     runs, rows = {}, []
     for name, all_axes in (("whole lines", False), ("every axis", True)):
         A, b = make_problem(side, all_axes)
-        plain = timed(A, b)
-        one, two = (on_workers(A, b, workers) for workers in (1, 2))
+        plain, one, two = timed(A, b)
         for run in (one, two):
             assert run.result.converged
             assert run.result.iterations == plain.result.iterations

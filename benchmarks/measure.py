@@ -21,6 +21,12 @@ def best_time(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any
     return min(times), result
 
 
+def best_times(functions: Sequence[Callable[[], Any]], rounds: int) -> list[tuple[float, Any]]:
+    """`best_time` of each, taking turns, so that a machine's slow spells favour none of them."""
+    table = [[best_time(function) for function in functions] for _ in range(rounds)]
+    return [min(column, key=lambda run: run[0]) for column in zip(*table, strict=True)]
+
+
 def run_measured(command: Sequence[Any], folder: Path | None = None) -> tuple[float, int]:
     """Run a command; return its wall seconds and the peak bytes of its largest process."""
     peak = 0

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -67,16 +66,24 @@ def separable_band_norms(operator: Operator | None) -> list[float] | None:
     fourier, wavelet = operator.outer, operator.inner
     if not (isinstance(fourier, PartialFourier) and isinstance(wavelet, Wavelet)):
         return None
-    shape, norms = wavelet.input_shape, []
+    spectra = [_power_spectra(wavelet, axis) for axis in range(fourier.mask.ndim)]
+    # In parts, since the product turns its share of the mask into floats.
+    flat = fourier.mask.reshape(len(fourier.mask), -1)
+    parts = np.array_split(flat, min(1 + flat.size // 2**20, flat.shape[1]), axis=1)
+    power = np.hstack([spectra[0] @ part for part in parts]).reshape(-1, *fourier.mask.shape[1:])
+    for spectrum in spectra[1:]:
+        power = np.einsum("bi,bi...->b...", spectrum, power)
+    return without_rounding(np.sqrt(power).tolist())
+
+
+def _power_spectra(wavelet: Wavelet, axis: int) -> np.ndarray:
+    """(band, frequency): of the factor along this axis of each band's middle column."""
+    size, lines = wavelet.input_shape[axis], []
     for band in wavelet.bands:
-        middle = np.unravel_index(band_middle(band, shape), shape)
-        power: Any = fourier.mask
-        for axis, (size, at, part) in enumerate(zip(shape, middle, band, strict=True)):
-            levels = part.step.bit_length() - 1 if axis in wavelet.axes else 0
-            line = Wavelet(size, wavelet.name, levels).forward(_unit((size,), int(at), float))
-            power = np.einsum("i,i...", np.abs(centred_fft(line, [0])) ** 2, power)
-        norms.append(math.sqrt(power))
-    return without_rounding(norms)
+        levels = band[axis].step.bit_length() - 1 if axis in wavelet.axes else 0
+        middle = _unit((size,), band_middle((band[axis],), (size,)), float)
+        lines.append(Wavelet(size, wavelet.name, levels).forward(middle))
+    return np.abs(centred_fft(np.array(lines), [1])) ** 2
 
 
 def without_rounding(norms: list[float]) -> list[float]:

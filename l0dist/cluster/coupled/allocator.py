@@ -4,25 +4,25 @@ import ctypes
 import os
 import platform
 
-# mallopt's parameter numbers, each with the variable that sets it and its value during a solve.
+# mallopt's parameter numbers, each with the variable that sets it and its most useful value.
 _SETTINGS = {
-    -1: ("MALLOC_TRIM_THRESHOLD_", 64 * 2**20),
+    -1: ("MALLOC_TRIM_THRESHOLD_", 2**30),
     -3: ("MALLOC_MMAP_THRESHOLD_", 32 * 2**20),
 }
 _DEFAULT = 128 * 2**10
 _library = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
-def recycle_memory(wanted: bool) -> None:
-    """Reuse slab-sized temporaries, or go back to how the worker was started.
+def recycle_memory(most_bytes: float) -> None:
+    """Keep up to this much freed memory for reuse; 0 goes back to how the worker was started.
 
     Under Dask's nanny every freed array goes back to the kernel, and is faulted in page by page.
     """
     if _library:
-        for parameter, (variable, value) in _SETTINGS.items():
+        for parameter, (variable, useful) in _SETTINGS.items():
             given = os.environ.get(variable, "")
             original = int(given) if given.isdigit() else _DEFAULT
-            _library.mallopt(parameter, max(value, original) if wanted else original)
+            _library.mallopt(parameter, max(original, int(min(useful, most_bytes))))
 
 
 def return_free_memory() -> None:

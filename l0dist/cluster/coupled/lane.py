@@ -120,7 +120,7 @@ def open_shelf(run: str, key: str) -> None:
     shelf = Shelf(lambda: process.memory_info().rss / limit, worker.local_directory)
     _shelves[run, worker.address] = shelf
     worker.handlers["l0dist_pieces"] = _serve
-    recycle_memory(True)
+    recycle_memory(limit / 10)
 
     async def close_with_key() -> None:
         while key in worker.state.tasks:
@@ -128,7 +128,7 @@ def open_shelf(run: str, key: str) -> None:
         _shelves.pop((run, worker.address), None)
         shelf.close()
         if not _shelves:
-            recycle_memory(False)
+            recycle_memory(0)
         return_free_memory()
 
     worker.loop.add_callback(close_with_key)
