@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import nibabel
@@ -11,7 +12,7 @@ import numpy as np
 
 import l0dist
 from benchmarks import bart, cases
-from benchmarks.measure import best_time, print_table, run_measured, verdict
+from benchmarks.measure import best_time, best_times, print_table, run_measured, verdict
 from l0dist.mri.calibration import calibrate
 from l0dist.mri.geometry import in_memory_blocks
 from l0dist.mri.metrics import psnr
@@ -85,13 +86,21 @@ def _with_sigpy(kspace: np.ndarray) -> np.ndarray:
 
 
 def _iteration_against_its_transforms(scan: l0dist.Scan) -> list[object]:
+    """An iteration is the difference between runs of 10 and 30, which leaves out the set-up."""
     settings, (_, blocks) = Settings.parse(), in_memory_blocks(scan)
     model = prepare(blocks[0], calibrate(blocks, settings), settings)
-    seconds, result = best_time(lambda: solve_model(model, settings), repeats=5)
     planned = plan(model.mask.shape, np.complex64)
-    planned.buffer[...] = 0
-    pair, _ = best_time(lambda: (planned.forward(), planned.backward()), repeats=50)
-    bare, whole = 1e3 * pair * len(model.data), 1e3 * seconds / result.iterations
+
+    def transforms() -> None:
+        planned.buffer[...] = 0
+        for _ in range(20 * len(model.data)):
+            planned.forward()
+            planned.backward()
+
+    limited = (Settings.parse("frame", {"max_iterations": n, "tolerance": 0}) for n in (10, 30))
+    runs = [*(partial(solve_model, model, each) for each in limited), transforms]
+    short, long, bare = (1e3 * seconds / 20 for seconds, _ in best_times(runs, rounds=15))
+    whole = long - short
     label = "An iteration against its bare FFTs, ms"
     return [label, bare, whole, f"{whole / bare:.2f} × as long", verdict(whole <= 2 * bare)]
 

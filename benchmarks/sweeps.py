@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ import psutil
 
 import l0dist
 from benchmarks.cases import standard_cases
-from benchmarks.measure import best_time, print_table, verdict
+from benchmarks.measure import best_times, print_table, verdict
 from l0dist.cluster.start import embedded_cluster
 from l0dist.cluster.sweeps.generators import random_problem
 from l0dist.solvers.driver import Hooks, Progress
@@ -64,19 +65,16 @@ def real_scan(count: int) -> Iterator[Row]:
     kspace = case.kspace * case.mask
     scan, weights = l0dist.Scan(kspace, "coil,y,x"), np.geomspace(0.004, 0.1, count)
     seconds = {}
-    for workers in (1, 2):
-        with embedded_cluster(workers) as client:
-            l0dist.sweep(scan, {"weight": np.linspace(0.1, 0.2, 2 * workers)}, client=client)
-            seconds[workers], done = best_time(
-                lambda client=client: l0dist.sweep(scan, {"weight": weights}, client=client), 3
+    with embedded_cluster(1) as one, embedded_cluster(2) as two:
+        runs = [partial(l0dist.sweep, scan, {"weight": weights}, client=c) for c in (one, two)]
+        for workers, (seconds[workers], done) in enumerate(best_times(runs, rounds=4), 1):
+            assert done.table["score"].notna().all()
+            yield (
+                f"{count} points of {case.name}, {workers} worker(s) (s)",
+                seconds[workers],
+                "",
+                "",
             )
-        assert done.table["score"].notna().all()
-        yield (
-            f"{count} points of {case.name}, {workers} running worker(s) (s)",
-            seconds[workers],
-            "",
-            "",
-        )
     gain = seconds[1] / seconds[2]
     yield "two workers against one", gain, "at least 1.8", verdict(gain >= 1.8)
     bart = min(bart_seconds(kspace, weights) for _ in range(2))

@@ -10,6 +10,8 @@ import numpy as np
 
 from l0dist.errors import InputError, unknown_name
 
+__all__ = ["make_mask"]
+
 #: Given the calibration centre and a number of samples, returns a mask that holds both.
 Pattern = Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
 

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from l0dist.errors import InputError
 
+__all__ = ["psnr", "relative_error", "ssim", "support_recovery"]
+
 _SSIM_WINDOW = 7
 #: Entries below this share of the reference's smallest non-zero count as outside the support.
 _SUPPORT_FLOOR = 1e-3

@@ -12,6 +12,8 @@ from l0dist.mri.phantoms import PHANTOMS, coordinates
 from l0dist.mri.scan import Scan
 from l0dist.operators.fft import centred_fft
 
+__all__ = ["root_sum_of_squares", "scan_image", "simulate", "undersample"]
+
 _NOISE_STREAM = 1
 
 

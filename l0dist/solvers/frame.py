@@ -26,7 +26,7 @@ _LEAD = 6.0
 _FASTEST_FALL, _SLOWEST_FALL = 0.85, 0.975
 _SETTLING_ITERATIONS = 2
 # This near to the limit of iterations, it falls at least fast enough to arrive in time.
-_HURRY = 60
+_HURRY = 30
 # Noise allows a high threshold at once, but the phase and the gaps in k-space still take time:
 # more of it where no further coil helps to fill them.
 _FEWEST_ITERATIONS, _FEWEST_WITH_ONE_COIL = 16, 28

@@ -6,8 +6,9 @@ import threading
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 from l0dist.cluster.sweeps.grid import key_of, label
@@ -35,6 +36,8 @@ class Point:
     place: Place | None = None
     #: The winner's rerun: nothing is held out.
     final: bool = False
+    #: It need not run on the worker that ran its neighbours on the path.
+    anywhere: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,17 @@ def in_running_order(
         names = shared, key_of(study.split(options)[0]), place.path if place else key
         rank = [groups.setdefault(name, len(groups)) for name in names]
         ranked.append(((*rank, place.distance if place else 0), Point(key, options, shared, place)))
-    return [point for _, point in sorted(ranked, key=lambda pair: pair[0])]
+    ordered = (point for _, point in sorted(ranked, key=lambda pair: pair[0]))
+    paths = groupby(ordered, lambda point: point.place.path if point.place else point.key)
+    return [point for _, path in paths for point in _far_end_first(list(path))]
+
+
+def _far_end_first(path: list[Point]) -> list[Point]:
+    """One worker walks to the end of a divisible path, while the others share its near points."""
+    if not (path[0].place and path[0].place.stop.divisible):
+        return path
+    near = len(path) - len(path) // 4
+    return path[near:] + [replace(point, anywhere=True) for point in path[:near]]
 
 
 class Backlog:
@@ -178,4 +191,4 @@ def _labels(point: Point) -> dict[str, Any]:
 def _follows(point: Point, following: Point) -> bool:
     """Whether the two lie on a path that one worker should walk whole."""
     here, there = point.place, following.place
-    return bool(here and there and here.path == there.path and not here.stop.divisible)
+    return bool(here and there and here.path == there.path and not following.anywhere)
