@@ -75,7 +75,8 @@ def report(outcomes: Iterable[Outcome]) -> None:
             yield [name, *(f"{score:.2f}" for score in scores), f"{leads[-1]:+.2f}", *likeness]
 
     print_table(["Case", "BART, dB", "l0dist, dB", "Lead", "BART, SSIM", "l0dist, SSIM"], rows())
-    print(f"Mean lead {np.mean(leads):+.2f} dB, worst {min(leads):+.2f} dB.\n")
+    mean, median = np.mean(leads), np.median(leads)
+    print(f"Lead: mean {mean:+.2f} dB, median {median:+.2f}, worst {min(leads):+.2f}.\n")
 
 
 def draw(path: Path) -> None:

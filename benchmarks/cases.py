@@ -84,7 +84,11 @@ def standard_cases() -> Iterator[Case]:
 
 
 def held_out_cases() -> Iterator[Case]:
-    """Other anatomy, coils, masks and noise. No constant in l0dist was chosen on these."""
+    """Other anatomy, coils, masks and noise.
+
+    They were kept aside while the defaults were chosen, but for the one with noise 0.1: it showed a
+    loss, and then helped to choose how very noisy scans are treated.
+    """
     scans, folder = real_scans(), sample_data()
 
     def real(name: str, kspace: np.ndarray, pattern: str, rate: float) -> Case:

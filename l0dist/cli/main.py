@@ -1,5 +1,6 @@
 """The `l0dist` command. Commands import what they need when they run, so that help is quick."""
 
+import gc
 import sys
 from typing import Annotated
 
@@ -37,6 +38,7 @@ def _options(
 
 def main() -> None:
     """Exit 0 on success, 2 for bad input and 1 for a failed run, with a one-line cause."""
+    gc.set_threshold(50_000)  # Collecting garbage during imports is a tenth of a short run.
     try:
         app(prog_name="l0dist")
     except (Error, OSError, MemoryError) as error:
