@@ -21,7 +21,7 @@ from l0dist.operators.nufft import NonUniformFourier
 # Name, reference, BART's image, ours.
 Outcome = tuple[str, np.ndarray, np.ndarray, np.ndarray]
 
-_GRIDDED_MAPS = """bart nufft -i -d {size}:{size}:1 t k coils; bart fft -u 3 coils grid
+_GRIDDED_MAPS = """bart nufft -i -d {size}:{size}:1 {source} coils; bart fft -u 3 coils grid
 bart ecalib -m1 grid maps"""
 
 
@@ -34,9 +34,9 @@ def on_grid(case: cases.Case, sets: int = 1) -> Outcome:
     return case.name, case.reference, theirs, l0dist.reconstruct(l0dist.Scan(kspace)).image
 
 
-def off_grid(name: str, folder: Path, reference: np.ndarray) -> Outcome:
-    """From k.cfl and t.cfl. Both images get the scale that fits best."""
-    maps = _GRIDDED_MAPS.format(size=len(reference))
+def off_grid(name: str, folder: Path, reference: np.ndarray, source: str = "t k") -> Outcome:
+    """From k.cfl and t.cfl, with BART's maps from `source`. Both get the scale that fits best."""
+    maps = _GRIDDED_MAPS.format(size=len(reference), source=source)
     theirs = bart.best_image(folder, maps, reference, axes=3, options="-e -t t")
     scan = l0dist.read(folder / "k.cfl", trajectory=folder / "t.cfl")
     ours = np.squeeze(l0dist.reconstruct(scan).image)
@@ -55,13 +55,18 @@ def trajectories() -> Iterator[Outcome]:
         yield off_grid("BART's phantom, 40 spokes", folder, np.abs(bart.load(folder, "truth")))
 
     spiral = scipy.io.loadmat(cases.sample_data() / "lustig-spiral/spiral.mat")
-    size = 380
-    points = size * np.stack([spiral["k"].real, spiral["k"].imag, 0 * spiral["w"]])
+    # The inner part of each interleave, on a grid that spares BART an hour.
+    size, inner = 128, np.abs(spiral["k"]).max(axis=1) < 1 / 6
+    data, k, weights = (spiral[name][inner] for name in ("data", "k", "w"))
+    points = 3 * size * np.stack([k.real, k.imag, 0 * weights])
     # The reference is plain gridding of all 60 interleaves, with the file's own weights.
-    gridding = NonUniformFourier(points[:2].reshape(2, -1).T, (size, size), 8, spiral["w"].ravel())
-    reference = np.linalg.norm(gridding.adjoint(spiral["data"].reshape(-1, 8).T), axis=0)
-    with bart.folder_with(k=spiral["data"][None, :, ::3], t=points[..., ::3]) as folder:
+    gridding = NonUniformFourier(points[:2].reshape(2, -1).T, (size, size), 8, weights.ravel())
+    reference = np.linalg.norm(gridding.adjoint(data.reshape(-1, 8).T), axis=0)
+    arrays = {"k": data[None, :, ::3], "t": points[..., ::3], "all_k": data[None], "all_t": points}
+    with bart.folder_with(**arrays) as folder:
         yield off_grid("spiral, 20 of 60 interleaves", folder, reference)
+        # `ecalib` does badly on the centre that 20 leave, so BART gets a second, unfair chance.
+        yield off_grid("the same, BART's maps from all 60", folder, reference, "all_t all_k")
 
 
 def report(outcomes: Iterable[Outcome]) -> None:

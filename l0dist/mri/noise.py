@@ -31,8 +31,8 @@ def whitening_matrix(covariance: np.ndarray | None, coils: int) -> np.ndarray:
 def estimate_noise(block: Block, whitening: np.ndarray) -> float:
     """The standard deviation of one whitened, complex sample's noise."""
     outer, without_signal = _noise_in_outskirts(block, whitening)
-    if block.trajectory is not None:  # Gridding would change the noise's level.
-        return without_signal
+    if block.trajectory is not None:  # Erring high allows for errors in the trajectory.
+        return outer
     inner = _noise_in_centre(sampled_centre(block.kspace, block.mask), whitening)
     return without_signal if inner is None else min(inner, outer)
 
