@@ -85,7 +85,7 @@ def _far_end_first(path: list[Point]) -> list[Point]:
     """One worker walks to the end of a divisible path, while the others share its near points."""
     if not (path[0].place and path[0].place.stop.divisible):
         return path
-    near = len(path) - len(path) // 4
+    near = len(path) - len(path) // 8
     return path[near:] + [replace(point, anywhere=True) for point in path[:near]]
 
 
