@@ -1,9 +1,11 @@
 """Scans for these tests, and ways of watching a run from outside."""
 
+import signal
 import subprocess
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import psutil
@@ -48,7 +50,10 @@ def wait_until(condition, seconds=120):
 
 def start_cli(*arguments):
     command = [sys.executable, "-m", "l0dist", *map(str, arguments)]
-    return psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    # A test run that a script started in the background would hand down an ignored SIGINT.
+    interruptible = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return psutil.Popen(command, text=True, preexec_fn=interruptible, **pipes)
 
 
 def is_alive(process):

@@ -36,8 +36,8 @@ class Point:
     place: Place | None = None
     #: The winner's rerun: nothing is held out.
     final: bool = False
-    #: It need not run on the worker that ran its neighbours on the path.
-    anywhere: bool = False
+    #: It lies at the far end of a divisible path, which one worker walks alone.
+    far: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,17 +76,7 @@ def in_running_order(
         names = shared, key_of(study.split(options)[0]), place.path if place else key
         rank = [groups.setdefault(name, len(groups)) for name in names]
         ranked.append(((*rank, place.distance if place else 0), Point(key, options, shared, place)))
-    ordered = (point for _, point in sorted(ranked, key=lambda pair: pair[0]))
-    paths = groupby(ordered, lambda point: point.place.path if point.place else point.key)
-    return [point for _, path in paths for point in _far_end_first(list(path))]
-
-
-def _far_end_first(path: list[Point]) -> list[Point]:
-    """One worker walks to the end of a divisible path, while the others share its near points."""
-    if not (path[0].place and path[0].place.stop.divisible):
-        return path
-    near = len(path) - len(path) // 8
-    return path[near:] + [replace(point, anywhere=True) for point in path[:near]]
+    return [point for _, point in sorted(ranked, key=lambda pair: pair[0])]
 
 
 class Backlog:
@@ -99,6 +89,16 @@ class Backlog:
 
     def __len__(self) -> int:
         return len(self._waiting) + len(self._singles)
+
+    def send_far_ends_first(self) -> None:
+        """With several threads, one walks to the end of a path while the others share the rest."""
+        paths = groupby(list(self._waiting), lambda point: point.place and point.place.path)
+        self._waiting.clear()
+        for _, members in paths:
+            path = list(members)
+            divisible = path[0].place and path[0].place.stop.divisible
+            near = len(path) - len(path) // 8 if divisible else len(path)
+            self._waiting += [replace(point, far=True) for point in path[near:]] + path[:near]
 
     def take(self, threads: int = 1) -> list[Point]:
         if self._singles:
@@ -191,4 +191,6 @@ def _labels(point: Point) -> dict[str, Any]:
 def _follows(point: Point, following: Point) -> bool:
     """Whether the two lie on a path that one worker should walk whole."""
     here, there = point.place, following.place
-    return bool(here and there and here.path == there.path and not following.anywhere)
+    if not (here and there and here.path == there.path):
+        return False
+    return following.far or not here.stop.divisible

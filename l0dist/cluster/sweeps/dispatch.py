@@ -53,6 +53,8 @@ class Dispatcher:
 
     def run(self, backlog: Backlog) -> Iterator[list[Outcome]]:
         suspects: deque[Point] = deque()
+        if sum(self._watch.workers().values()) > 1:
+            backlog.send_far_ends_first()
         while backlog or suspects or self._flights:
             self._fill(backlog, suspects)
             try:
