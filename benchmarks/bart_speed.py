@@ -13,11 +13,11 @@ import numpy as np
 import l0dist
 from benchmarks import bart, cases
 from benchmarks.measure import best_time, best_times, print_table, run_measured, verdict
-from l0dist.mri.calibration import calibrate
-from l0dist.mri.geometry import in_memory_blocks
+from l0dist.mri.coils.calibration import calibrate
+from l0dist.mri.imaging import solve_model
 from l0dist.mri.metrics import psnr
 from l0dist.mri.model import prepare
-from l0dist.mri.reconstruction import solve_model
+from l0dist.mri.partition import in_memory_blocks
 from l0dist.mri.settings import Settings
 from l0dist.mri.simulation import scan_image
 from l0dist.operators.fft import plan

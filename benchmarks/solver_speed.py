@@ -13,7 +13,7 @@ from sklearn.linear_model import orthogonal_mp
 
 from benchmarks.measure import best_time, print_table, verdict
 from benchmarks.papers.jiao_problems import Instance, dense, partial_dct
-from l0dist.solvers.solve import solve_in_process
+from l0dist.solvers.problem import solve_in_process
 
 
 def main() -> None:

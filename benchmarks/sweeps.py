@@ -21,8 +21,8 @@ import l0dist
 from benchmarks.cases import standard_cases
 from benchmarks.measure import best_times, print_table, verdict
 from l0dist.cluster.start import embedded_cluster
-from l0dist.cluster.sweeps.generators import random_problem
 from l0dist.solvers.driver import Hooks, Progress
+from l0dist.sweeps.generators import random_problem
 
 Row = tuple[str, Any, str, str]
 

@@ -6,20 +6,21 @@ from typing import TYPE_CHECKING, Any
 from l0dist.errors import Error
 
 if TYPE_CHECKING:
-    from l0dist.cluster.reconstruct import reconstruct
-    from l0dist.cluster.reconstruction import Reconstruction
-    from l0dist.cluster.solve import solve
-    from l0dist.cluster.sweeps.generators import random_problem
-    from l0dist.cluster.sweeps.outcome import open_sweep
-    from l0dist.cluster.sweeps.run import sweep
     from l0dist.mri.scan import Scan
-    from l0dist.service.client import connect
+    from l0dist.reconstruction.api import reconstruct
+    from l0dist.reconstruction.result import Reconstruction
+    from l0dist.reconstruction.sparse import solve
+    from l0dist.service.client.service import connect
     from l0dist.solvers.coherence import mutual_coherence, uniqueness_bound
     from l0dist.solvers.driver import Hooks
     from l0dist.solvers.result import Result, Status
-    from l0dist.store.files import read, write
+    from l0dist.store.reading import read
+    from l0dist.store.writing import write
+    from l0dist.sweeps.generators import random_problem
+    from l0dist.sweeps.result import open_sweep
+    from l0dist.sweeps.run import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Error",
@@ -43,20 +44,20 @@ __all__ = [
 # Names load on first use, so that `l0dist --help` pays for neither NumPy nor Dask.
 _HOMES = {
     "Hooks": "solvers.driver",
-    "Reconstruction": "cluster.reconstruction",
+    "Reconstruction": "reconstruction.result",
     "Result": "solvers.result",
     "Scan": "mri.scan",
     "Status": "solvers.result",
-    "connect": "service.client",
+    "connect": "service.client.service",
     "mutual_coherence": "solvers.coherence",
-    "open_sweep": "cluster.sweeps.outcome",
-    "random_problem": "cluster.sweeps.generators",
-    "read": "store.files",
-    "reconstruct": "cluster.reconstruct",
-    "solve": "cluster.solve",
-    "sweep": "cluster.sweeps.run",
+    "open_sweep": "sweeps.result",
+    "random_problem": "sweeps.generators",
+    "read": "store.reading",
+    "reconstruct": "reconstruction.api",
+    "solve": "reconstruction.sparse",
+    "sweep": "sweeps.run",
     "uniqueness_bound": "solvers.coherence",
-    "write": "store.files",
+    "write": "store.writing",
 }
 
 

@@ -22,6 +22,10 @@ class CancelledError(RunError):
     """The run was asked to stop."""
 
 
+class ResultWarning(UserWarning):
+    """The run went on, but its result may not be what was wanted."""
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a misspelt method, option or choice, with the nearest valid name."""
     names = sorted(known)

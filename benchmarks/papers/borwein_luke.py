@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.measure import print_table, verdict
 from benchmarks.papers.point_sources import point_sources
 from l0dist.solvers.coherence import uniqueness_bound
-from l0dist.solvers.solve import solve_in_process
+from l0dist.solvers.problem import solve_in_process
 
 # Inner solver: the FFTs that the paper gives, and the most that we allow ourselves.
 FFTS = {"direct": (211, 211), "cg": ("", np.inf), "raar": (821_871, 20_000)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.measure import print_table, verdict
 from benchmarks.papers.point_sources import point_sources
-from l0dist.solvers.solve import solve_in_process
+from l0dist.solvers.problem import solve_in_process
 
 METHODS = ("alternating-projections", "douglas-rachford", "raar")
 COUNTEREXAMPLE = np.array([[1.0, 1, 1], [1, 1, 0]]), np.array([1.0, 1])

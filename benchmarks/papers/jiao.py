@@ -13,8 +13,8 @@ from benchmarks.papers.jiao_problems import (
     phantom,
     piecewise_constant,
 )
+from l0dist.solvers.problem import solve_in_process
 from l0dist.solvers.result import Result
-from l0dist.solvers.solve import solve_in_process
 
 METHODS = ("pdasc", "omp", "gradient-pursuit", "iht", "htp", "cosamp")
 # As printed, in the order of METHODS; PDASC is the paper's (N, J_max) = (50, 1).

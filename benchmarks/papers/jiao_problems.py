@@ -8,7 +8,7 @@ import numpy as np
 from l0dist.mri.masks import radial_lines
 from l0dist.mri.phantoms import shepp_logan
 from l0dist.operators import PartialDCT, PartialFourier, Wavelet, as_operator
-from l0dist.solvers.least_squares import least_squares
+from l0dist.solvers.least_squares.conjugate_gradients import least_squares
 
 
 @dataclass(frozen=True)

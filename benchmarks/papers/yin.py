@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measure import print_table, verdict
-from l0dist.solvers.solve import solve_in_process
+from l0dist.solvers.problem import solve_in_process
 
 VARIANTS = ("kicking", "bb", "lbfgs")
 EXAMPLE = np.array([[1.0, 1, 2], [1, 0, -2]]), np.array([4.0, 3])

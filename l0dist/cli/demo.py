@@ -29,12 +29,12 @@ def demo(
 
     from l0dist.cli.progress import progress_bar
     from l0dist.cluster.machine import default_workers
-    from l0dist.cluster.reconstruct import reconstruct
     from l0dist.formats.atomic import check_free
     from l0dist.mri.metrics import psnr, ssim
     from l0dist.mri.simulation import root_sum_of_squares, simulate
     from l0dist.plots import comparison
     from l0dist.plots.figure import check_png, save_png
+    from l0dist.reconstruction.api import reconstruct
     from l0dist.solvers.driver import Hooks
 
     path, overwrite = picture or Path("demo.png"), overwrite or picture is None

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from l0dist.cli.options import Axes, Json, Maps, Mask, Overwrite, Trajectory, Variable
+from l0dist.cli.options import Json, Overwrite
+from l0dist.cli.reading import Reading, reads_scan
 from l0dist.errors import InputError
 
 app = typer.Typer()
@@ -16,26 +17,23 @@ Input = Annotated[str, typer.Argument(metavar="INPUT", help="A file or zarr stor
 
 
 @app.command("import")
+@reads_scan
 def import_scan(
     source: Input,
     store: Annotated[str, typer.Argument(metavar="STORE.zarr", help="A folder or s3:// URL.")],
-    axes: Axes = None,
-    variable: Variable = None,
-    mask: Mask = None,
-    maps: Maps = None,
-    trajectory: Trajectory = None,
+    reading: Reading,
     overwrite: Overwrite = False,
 ) -> None:
     """Copy a scan into a zarr store with named axes and checksums."""
     from l0dist.mri.survey import survey
-    from l0dist.store.files import read
     from l0dist.store.publishing import check_destination
+    from l0dist.store.reading import read
     from l0dist.store.scans import write_scan
 
     if PurePath(store).suffix.lower() not in (".zarr", ""):
         raise InputError(f"cannot write {store}: a store's name ends in .zarr")
     check_destination(store, overwrite)
-    scan = read(source, axes=axes, variable=variable, mask=mask, maps=maps, trajectory=trajectory)
+    scan = read(source, **reading)
     for note in scan.notes:
         print(f"l0dist: {note}", file=sys.stderr)
     survey(scan)  # Refuse now what could never be reconstructed.
@@ -44,23 +42,18 @@ def import_scan(
 
 
 @app.command()
+@reads_scan
 def info(
     source: Input,
-    axes: Axes = None,
-    variable: Variable = None,
-    mask: Mask = None,
-    maps: Maps = None,
-    trajectory: Trajectory = None,
+    reading: Reading,
     as_json: Json = False,
 ) -> None:
     """Show what a file holds, and how it would be read."""
-    from l0dist.formats.variables import NoKspaceError
-    from l0dist.store.files import read
+    from l0dist.formats.infer.variables import NoKspaceError
+    from l0dist.store.reading import read
 
     try:
-        scan = read(
-            source, axes=axes, variable=variable, mask=mask, maps=maps, trajectory=trajectory
-        )
+        scan = read(source, **reading)
     except NoKspaceError as error:
         facts, rows = _other_contents(source, str(error))
     else:
@@ -73,8 +66,8 @@ def info(
 
 
 def _scan_contents(source: str, scan: Any) -> tuple[dict[str, Any], list[tuple[str, str]]]:
-    from l0dist.formats.spectrum import sampled_share
-    from l0dist.store.files import format_of
+    from l0dist.formats.infer.spectrum import sampled_share
+    from l0dist.store.reading import format_of
 
     share = sampled_share(scan)
     facts = {
@@ -95,7 +88,7 @@ def _scan_contents(source: str, scan: Any) -> tuple[dict[str, Any], list[tuple[s
 
 
 def _other_contents(source: str, cause: str) -> tuple[dict[str, Any], list[tuple[str, str]]]:
-    from l0dist.store.files import contents_of
+    from l0dist.store.reading import contents_of
 
     contents = contents_of(source)
     arrays = {

@@ -8,11 +8,12 @@ import typer
 
 from l0dist.cli import options
 from l0dist.cli.progress import progress_bar, say
+from l0dist.cli.reading import Reading, reads_scan
 from l0dist.errors import InputError
 
 if TYPE_CHECKING:
-    from l0dist.service.client import Service
-    from l0dist.service.job import Job, JobStatus
+    from l0dist.service.client.job import Job, JobStatus
+    from l0dist.service.client.service import Service
 
 app = typer.Typer()
 
@@ -25,23 +26,20 @@ _Timeout = Annotated[float | None, typer.Option(min=0, help="Stop waiting after 
 
 
 def _connect(workspace: Path | None) -> "Service":
-    from l0dist.service.client import connect
+    from l0dist.service.client.service import connect
 
     return connect(workspace)
 
 
 @app.command()
+@reads_scan
 def submit(
     source: Annotated[str, typer.Argument(metavar="INPUT", help="A scan; with --rhs, a matrix.")],
+    reading: Reading,
     method: Annotated[
         str | None, typer.Option(help="By default frame, or pdasc with --rhs.")
     ] = None,
     settings: options.Settings = None,
-    maps: options.Maps = None,
-    mask: options.Mask = None,
-    trajectory: options.Trajectory = None,
-    axes: options.Axes = None,
-    variable: options.Variable = None,
     split: Annotated[str | None, typer.Option(help="auto, blocks or coupled.")] = None,
     rhs: Annotated[Path | None, typer.Option(help="b, to solve Ax = b.")] = None,
     grid: Annotated[
@@ -63,12 +61,8 @@ def submit(
     from l0dist.cli.sweep import parse_grid
 
     flags = {
-        "maps": maps,
-        "mask": mask,
-        "trajectory": trajectory,
+        **reading,
         "rhs": rhs,
-        "axes": axes,
-        "variable": variable,
         "split": split,
         "method": method,
         "grid": parse_grid(grid) if grid else None,
@@ -153,7 +147,7 @@ def fetch(
     workspace: _Workspace = None,
 ) -> None:
     """Write the result of a job that has succeeded."""
-    from l0dist.service.saving import check_saving, save
+    from l0dist.service.client.saving import check_saving, save
 
     job = _connect(workspace).job(job_id)
     found = job.status()

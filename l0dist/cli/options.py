@@ -1,7 +1,6 @@
 """Flags that mean the same in several commands."""
 
 import json
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -12,11 +11,6 @@ Method = Annotated[str, typer.Option("--method", help="The method, such as frame
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="An option of the method. May be repeated."),
-]
-Maps = Annotated[Path | None, typer.Option("--maps", help="Coil maps, instead of estimating them.")]
-Mask = Annotated[Path | None, typer.Option("--mask", help="Which samples were measured.")]
-Trajectory = Annotated[
-    Path | None, typer.Option("--trajectory", help="Sample positions, in BART's convention.")
 ]
 Axes = Annotated[str | None, typer.Option("--axes", help="The input's axes, such as coil,y,x.")]
 Variable = Annotated[

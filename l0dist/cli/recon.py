@@ -11,6 +11,7 @@ import typer
 
 from l0dist.cli import options
 from l0dist.cli.progress import progress_bar, say
+from l0dist.cli.reading import Reading, reads_scan
 from l0dist.errors import InputError, RunError
 
 app = typer.Typer()
@@ -29,16 +30,13 @@ _DryRun = Annotated[bool, typer.Option("--dry-run", help="Check the scan, explai
 
 
 @app.command()
+@reads_scan
 def recon(
     source: _Input,
     output: _Output,
+    reading: Reading,
     method: options.Method = "frame",
     settings: options.Settings = None,
-    maps: options.Maps = None,
-    mask: options.Mask = None,
-    trajectory: options.Trajectory = None,
-    axes: options.Axes = None,
-    variable: options.Variable = None,
     workers: options.Workers = None,
     memory_limit: options.MemoryLimit = None,
     scheduler: options.Scheduler = None,
@@ -50,16 +48,16 @@ def recon(
     as_json: options.Json = False,
 ) -> None:
     """Reconstruct a scan. If it is interrupted, the same command resumes."""
-    from l0dist.cluster.claim import claimed
     from l0dist.cluster.start import connect_scheduler
-    from l0dist.store.files import read
+    from l0dist.reconstruction.claim import claimed
+    from l0dist.store.reading import read
 
     chosen = _method_options(settings)
     if scheduler and workers:
         raise InputError("--workers starts a cluster and --scheduler joins one: give only one")
     if not dry_run:
         _check_outputs(output, preview, overwrite)
-    scan = read(source, axes=axes, variable=variable, mask=mask, maps=maps, trajectory=trajectory)
+    scan = read(source, **reading)
     for note in scan.notes:
         say(f"note: {note}")
 
@@ -88,7 +86,7 @@ def _method_options(settings: list[str] | None) -> dict[str, Any]:
     """`--set` reaches the method alone, and never an argument of `reconstruct` itself."""
     from inspect import signature
 
-    from l0dist.cluster.reconstruct import reconstruct
+    from l0dist.reconstruction.api import reconstruct
 
     chosen = options.parse_settings(settings)
     if taken := chosen.keys() & signature(reconstruct).parameters.keys():
@@ -113,15 +111,15 @@ def _check_outputs(output: str, preview: Path | None, overwrite: bool) -> None:
 def _explain(
     scan: Any, method: str, chosen: dict[str, Any], where: dict[str, Any], as_json: bool
 ) -> None:
-    from l0dist.cluster.planner import plan
     from l0dist.mri.settings import Settings
+    from l0dist.reconstruction.planner import plan
 
     planned = plan(scan, Settings.parse(method, chosen), **where)
     print(json.dumps(planned.to_json()) if as_json else planned.explain())
 
 
 def _reconstruct(scan: Any, method: str, arguments: dict[str, Any]) -> Any:
-    from l0dist.cluster.reconstruct import reconstruct
+    from l0dist.reconstruction.api import reconstruct
     from l0dist.solvers.driver import Hooks
     from l0dist.solvers.result import Status
 
@@ -147,7 +145,7 @@ def _reconstruct(scan: Any, method: str, arguments: dict[str, Any]) -> Any:
 
 
 def _save(result: Any, output: str, preview: Path | None, overwrite: bool) -> None:
-    from l0dist.store.files import write
+    from l0dist.store.writing import write
 
     write(output, result, overwrite=overwrite)
     if preview:

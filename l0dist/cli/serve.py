@@ -46,7 +46,7 @@ def serve(
 
     from l0dist.cluster.machine import parse_memory
     from l0dist.service import server
-    from l0dist.service.network import Network
+    from l0dist.service.http.network import Network
 
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))

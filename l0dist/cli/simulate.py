@@ -53,7 +53,7 @@ def simulate(
     """Simulate a scan of a phantom or of your own image, or undersample a full scan."""
     from l0dist.formats.writing import check_output, output_format
     from l0dist.mri import simulation
-    from l0dist.store.files import read
+    from l0dist.store.reading import read
 
     if output_format(output) not in (".cfl", ".npy", ".mat", ".zarr"):
         raise InputError(f"cannot write {output}: k-space goes in .cfl, .npy, .mat or .zarr")
@@ -133,8 +133,8 @@ def _write(scan: "Scan", output: str, image: Any, truth: Path | None, overwrite:
     from l0dist.formats.cfl import AXES
     from l0dist.formats.lazy import rearranged
     from l0dist.formats.writing import output_format
-    from l0dist.store.files import write
     from l0dist.store.scans import write_scan
+    from l0dist.store.writing import write
 
     def in_order(array: Any, given: Sequence[str], wanted: Sequence[str]) -> Any:
         return rearranged(array, [given.index(name) if name in given else None for name in wanted])

@@ -36,10 +36,10 @@ def solve(
     from l0dist.formats.reading import read_array
     from l0dist.formats.writing import check_output, output_format
     from l0dist.solvers.driver import Hooks, run
+    from l0dist.solvers.problem import make_problem
     from l0dist.solvers.registry import make_method
     from l0dist.solvers.result import Status
-    from l0dist.solvers.solve import make_problem
-    from l0dist.store.files import write
+    from l0dist.store.writing import write
 
     chosen = options.parse_settings(settings)
     x0_file = chosen.pop("x0", None)

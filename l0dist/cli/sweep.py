@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from l0dist.cli import options
+from l0dist.cli.reading import Reading, reads_scan
 from l0dist.errors import InputError
 
 if TYPE_CHECKING:
-    from l0dist.cluster.sweeps.outcome import Sweep
+    from l0dist.sweeps.result import Sweep
 
 app = typer.Typer()
 
@@ -26,10 +27,12 @@ _SHOWN_ROWS = 10
 
 
 @app.command()
+@reads_scan
 def sweep(
     source: Annotated[str, typer.Argument(metavar="INPUT", help="A scan; with --rhs, a matrix.")],
     output: Annotated[str, typer.Argument(help=_OUTPUT_HELP)],
     grid: Annotated[list[str], typer.Option("--grid", metavar="KEY=A,B,C", help=_GRID_HELP)],
+    reading: Reading,
     draws: Annotated[int | None, typer.Option(help="Try this many random points.")] = None,
     draw_seed: Annotated[int, typer.Option(help="Decides the random points.")] = 0,
     reference: Annotated[Path | None, typer.Option(help="The true image or x.")] = None,
@@ -41,11 +44,6 @@ def sweep(
     plot: Annotated[Path | None, typer.Option(help="Save the score curve as a PNG.")] = None,
     method: Annotated[str | None, typer.Option(help="The method, unless it is an axis.")] = None,
     settings: options.Settings = None,
-    maps: options.Maps = None,
-    mask: options.Mask = None,
-    trajectory: options.Trajectory = None,
-    axes: options.Axes = None,
-    variable: options.Variable = None,
     workers: options.Workers = None,
     memory_limit: options.MemoryLimit = None,
     scheduler: options.Scheduler = None,
@@ -57,10 +55,10 @@ def sweep(
 
     from l0dist.cli.progress import progress_bar, say
     from l0dist.cluster.start import connect_scheduler
-    from l0dist.cluster.sweeps.run import sweep as run_sweep
     from l0dist.formats.reading import read_array
     from l0dist.solvers.driver import Hooks
-    from l0dist.store.files import read
+    from l0dist.store.reading import read
+    from l0dist.sweeps.run import sweep as run_sweep
 
     axes_of_grid = parse_grid(grid)
     fixed = options.parse_settings(settings)
@@ -72,11 +70,9 @@ def sweep(
     files = _Outputs(output, best, plot, overwrite)
     subject: Any
     if rhs:
-        subject = read_array(source, variable), read_array(rhs)
+        subject = read_array(source, reading["variable"]), read_array(rhs)
     else:
-        subject = read(
-            source, axes=axes, variable=variable, mask=mask, maps=maps, trajectory=trajectory
-        )
+        subject = read(source, **reading)
         for note in subject.notes:
             say(note)
     with ExitStack() as stack:
@@ -113,7 +109,7 @@ def parse_grid(assignments: list[str]) -> dict[str, Any]:
 def _parse_range(text: str) -> Any:
     import numpy as np
 
-    from l0dist.cluster.sweeps.grid import MAX_POINTS
+    from l0dist.sweeps.grid import MAX_POINTS
 
     is_log = text.startswith("log:")
     match [options.parse_value(part) for part in text.removeprefix("log:").split(":")]:
@@ -177,8 +173,8 @@ class _Outputs:
             remove(self.store)
 
     def _write(self, done: "Sweep", scan: Any) -> None:
-        from l0dist.store.files import write
         from l0dist.store.locations import is_remote, join
+        from l0dist.store.writing import write
 
         if self._table:
             done.to_csv(self._table, self._overwrite)

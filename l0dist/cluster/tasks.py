@@ -2,12 +2,12 @@
 
 import itertools
 import queue
-import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from l0dist.cluster.watch import Watch
 from l0dist.errors import RunError
 from l0dist.solvers.driver import Hooks, Progress
 
@@ -15,48 +15,20 @@ Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
 _POLL_SECONDS = 0.2
-#: How long a run waits when the cluster has no worker.
-_DESERTED_SECONDS = 300
 
 
 class WorkerLostError(RunError):
     """One task was on a worker each time that several died."""
 
 
-class Watch:
-    """Keeps an eye on a cluster, at the cost of one question a second."""
-
-    def __init__(self, client: Any) -> None:
-        self._client = client
-        self._workers: dict[str, int] = {}
-        self._looked = self._staffed = time.monotonic()
-
-    def workers(self, fresh: bool = False) -> dict[str, int]:
-        """Threads by address; a RunError if the scheduler is lost, or long without workers."""
-        now = time.monotonic()
-        if fresh or not self._workers or now - self._looked > 1:
-            lost = RunError("the connection to the Dask scheduler was lost")
-            if self._client.status != "running":
-                raise lost
-            try:
-                self._workers, self._looked = self._client.nthreads(), now
-            except (OSError, AttributeError) as error:  # It was lost while we asked.
-                raise lost from error
-        if self._workers:
-            self._staffed = now
-        elif now - self._staffed > _DESERTED_SECONDS:
-            raise RunError(f"the cluster has had no worker for {_DESERTED_SECONDS} s")
-        return self._workers
-
-
 class Tasks:
     def __init__(self, client: Any, hooks: Hooks) -> None:
         self.client, self.hooks = client, hooks
-        self._watch = Watch(client)
+        self._watch = Watch(client, hooks)
 
     @property
     def threads(self) -> int:
-        return 1 if self.client is None else max(1, sum(self._watch.workers().values()))
+        return 1 if self.client is None else sum(self._watch.wait_for_workers().values())
 
     def each(
         self,

@@ -23,7 +23,12 @@ from typing import Any
 from l0dist.cluster.start import QUIET_DASK
 
 # Imported once, before the fork, rather than in every worker.
-_PRELOADED = ("distributed", "l0dist.store.strict", "l0dist.cluster.blocks", "l0dist.solvers.frame")
+_PRELOADED = (
+    "distributed",
+    "l0dist.store.strict",
+    "l0dist.reconstruction.blocks",
+    "l0dist.solvers.methods.frame",
+)
 _WATCH_SECONDS = 0.1
 
 
@@ -80,10 +85,15 @@ def _supervise(parent: int, count: int, options: dict[str, Any]) -> None:
 
 def _load_kernels() -> None:
     """Solve a tiny scan, so that every worker is born with the compiled kernels loaded."""
-    from l0dist.cluster.reconstruct import reconstruct
+    from l0dist.mri.coils.calibration import calibrate
+    from l0dist.mri.imaging import reconstruct_block
+    from l0dist.mri.partition import in_memory_blocks
+    from l0dist.mri.settings import Settings
     from l0dist.mri.simulation import simulate
 
-    reconstruct(simulate((16, 16), 2, rate=1.5, centre=12)[0], workers=0, max_iterations=4)
+    _, blocks = in_memory_blocks(simulate((16, 16), 2, rate=1.5, centre=12)[0])
+    settings = Settings.parse("frame", {"max_iterations": 4})
+    reconstruct_block(blocks[0], calibrate(blocks, settings), settings)
 
 
 def main() -> None:

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from l0dist.formats import cfl, variables
-from l0dist.formats.assembly import Axes, assemble
-from l0dist.formats.companions import fit_maps, fit_mask
+from l0dist.formats import cfl
 from l0dist.formats.contents import Contents, blaming, loaded, loaded_if_small
-from l0dist.formats.kinds import detect, open_contents
-from l0dist.formats.trajectory import coordinates
+from l0dist.formats.infer import variables
+from l0dist.formats.infer.assembly import assemble
+from l0dist.formats.infer.companions import fit_maps, fit_mask
+from l0dist.formats.infer.trajectory import coordinates
+from l0dist.formats.options import Axes, ReadOptions
+from l0dist.formats.registry import files_opened, open_contents, open_file
 from l0dist.mri.scan import Scan
 
 
@@ -26,15 +28,10 @@ def read_scan(
     trajectory: Any = None,
 ) -> Scan:
     """Read a scan. `mask`, `maps` and `trajectory` are each a file or an array."""
-    points = read_trajectory(trajectory)
+    options = ReadOptions(axes, variable, read_trajectory(trajectory))
     with blaming(path):
-        kind, scan = detect(Path(path)), None
-        if kind == "hdf5":
-            from l0dist.formats.layouts import read_known_layout
-
-            scan = read_known_layout(Path(path), axes, variable, points)
-        if scan is None:
-            scan = assemble(open_contents(Path(path), kind), axes, variable, points)
+        found = open_file(Path(path), options)
+        scan = found if isinstance(found, Scan) else assemble(found, options)
     return with_companions(scan, mask, maps)
 
 
@@ -92,11 +89,5 @@ def read_image(
 
 
 def files_of(path: str | Path) -> list[Path]:
-    """Every file that reading `path` could open. No file's content leads to another file."""
-    path = Path(path)
-    if path.is_dir():  # A zarr store. Links to folders are listed, not followed.
-        return [path, *path.rglob("*"), *(part for part in cfl.pair(path) if part.exists())]
-    if path.is_file() and path.suffix.lower() not in (".cfl", ".hdr"):
-        return [path]
-    pair = cfl.pair(path)
-    return list(pair) if path in pair or any(part.exists() for part in pair) else [path]
+    """Every file that reading `path` could open."""
+    return files_opened(Path(path))

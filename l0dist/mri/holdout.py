@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from l0dist.mri.centre import sampled_box
+from l0dist.mri.coils.centre import sampled_box
 from l0dist.mri.masks import radius
 
 #: One in this many points is held out; lines are few, so one in fewer of those.

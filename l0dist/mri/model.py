@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from l0dist.mri.block import Block
-from l0dist.mri.calibration import Calibration
-from l0dist.mri.centre import calibration_region
-from l0dist.mri.compression import coils_needed, principal_coils
-from l0dist.mri.espirit import coil_norm, one_set, pixel_series, positions_of, two_sets
+from l0dist.mri.coils.calibration import Calibration
+from l0dist.mri.coils.centre import calibration_region
+from l0dist.mri.coils.compression import coils_needed, principal_coils
+from l0dist.mri.coils.espirit import coil_norm, one_set, pixel_series, positions_of, two_sets
 from l0dist.mri.regrid import on_fast_grid
 from l0dist.mri.settings import Settings
 from l0dist.operators.base import Operator

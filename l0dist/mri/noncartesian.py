@@ -6,10 +6,10 @@ import numpy as np
 
 from l0dist.errors import InputError
 from l0dist.mri.block import Block
-from l0dist.mri.centre import centre_box
+from l0dist.mri.coils.centre import centre_box
 from l0dist.operators.fft import centred_fft
 from l0dist.operators.nufft import NonUniformFourier
-from l0dist.solvers.least_squares import least_squares
+from l0dist.solvers.least_squares.conjugate_gradients import least_squares
 
 _DENSITY_ITERATIONS = 8
 # The centre is solved for on a somewhat larger grid, whose rim takes the errors of truncation.

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from l0dist.mri.block import Block
-from l0dist.mri.centre import centre_box
-from l0dist.mri.espirit import coil_norm
+from l0dist.mri.coils.centre import centre_box
+from l0dist.mri.coils.espirit import coil_norm
 from l0dist.operators.coils import Coils
 from l0dist.operators.fft import fft
 from l0dist.operators.fourier import varying_axes

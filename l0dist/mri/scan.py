@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 
 from l0dist.errors import InputError
+from l0dist.mri.geometry import Geometry
 from l0dist.solvers.result import html_table
 
 #: Fourier-encoded on a grid, and centred: k = 0 is at index n // 2.
 SPATIAL_AXES = ("x", "y", "z")
 #: Along a non-Cartesian trajectory.
 TRAJECTORY_AXES = ("sample", "shot")
+#: A scan's arrays: those that may stay on disk, and those that are held in memory.
+LARGE_ARRAYS = ("kspace", "maps", "reference")
+SMALL_ARRAYS = ("mask", "trajectory", "density", "noise_covariance")
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -48,8 +52,12 @@ class Scan:
     matrix: Mapping[str, int]
     #: Millimetres along spatial axes and `slice`, where known.
     voxel_size: Mapping[str, float]
-    #: What a reader inferred or doubts, for the user to see.
+    #: What a reader inferred, for the user to see. What it doubts begins with "warning: ".
     notes: tuple[str, ...]
+    #: Where the image lies in the patient, if that is known.
+    geometry: Geometry | None
+    #: The name of the file that it was read from, without its folder.
+    source: str | None
 
     def __init__(
         self,
@@ -65,13 +73,17 @@ class Scan:
         matrix: Mapping[str, int] | None = None,
         voxel_size: Mapping[str, float] | None = None,
         notes: Sequence[str] = (),
+        geometry: Geometry | None = None,
+        source: str | None = None,
     ) -> None:
         kspace = _numbers(kspace, "k-space")
         if 0 in kspace.shape:
             raise InputError(f"k-space of shape {kspace.shape} is empty")
         values = vars(self)  # The fields are frozen to everyone else.
         values.update(kspace=kspace, axes=parse_axes(axes, kspace.shape), notes=tuple(notes))
-        values.update(voxel_size=dict(voxel_size or {}))
+        values.update(voxel_size=dict(voxel_size or {}), geometry=geometry, source=source)
+        if geometry and len(geometry.centres) != self.sizes.get("slice", 1):
+            raise InputError(f"a geometry of {len(geometry.centres)} slices does not fit {self!r}")
         values["trajectory"] = self._checked_trajectory(trajectory)
         values["matrix"] = self._checked_matrix(dict(matrix or {}))
         values["mask"] = None if mask is None else self._checked_mask(mask)
@@ -79,6 +91,12 @@ class Scan:
         values["density"] = None if density is None else self._per_sample(density, "density")
         values["reference"] = self._checked_reference(reference)
         values["noise_covariance"] = self._checked_covariance(noise_covariance)
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """The arrays that this scan has, by name."""
+        named = {name: getattr(self, name) for name in (*LARGE_ARRAYS, *SMALL_ARRAYS)}
+        return {name: array for name, array in named.items() if array is not None}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -219,12 +237,11 @@ class Scan:
 
     def summary(self) -> dict[str, str]:
         """What the scan holds, without reading its samples."""
-        extras = ("mask", "maps", "trajectory", "density", "reference", "noise_covariance")
         rows = {
             "k-space": f"{_describe(self.sizes)} ({self.kspace.dtype})",
             "image": _describe(self.image_sizes),
             "voxel size (mm)": _describe(self.voxel_size),
-            "also holds": ", ".join(name for name in extras if getattr(self, name) is not None),
+            "also holds": ", ".join(name for name in self.arrays if name != "kspace"),
             "notes": "; ".join(self.notes),
         }
         return {name: text for name, text in rows.items() if text}
@@ -234,6 +251,31 @@ class Scan:
 
     def _repr_html_(self) -> str:
         return html_table("Scan", self.summary())
+
+
+def scan_facts(scan: Scan) -> dict[str, Any]:
+    """All of a scan but its arrays, as stores and uploads keep it in JSON."""
+    return {
+        "axes": list(scan.axes),
+        "matrix": dict(scan.matrix),
+        "voxel_size": {axis: float(size) for axis, size in scan.voxel_size.items()},
+        "notes": list(scan.notes),
+        "geometry": scan.geometry and scan.geometry.to_json(),
+        "source": scan.source,
+    }
+
+
+def scan_from(arrays: Mapping[str, Any], facts: Mapping[str, Any]) -> Scan:
+    """The scan that has these arrays and `scan_facts`. Only its axes must be among them."""
+    return Scan(
+        axes=facts["axes"],
+        matrix=facts.get("matrix"),
+        voxel_size={axis: float(size) for axis, size in facts.get("voxel_size", {}).items()},
+        notes=[str(note) for note in facts.get("notes", ())],
+        geometry=Geometry.from_json(facts.get("geometry")),
+        source=facts.get("source") and str(facts["source"]),
+        **{name: arrays.get(name) for name in (*LARGE_ARRAYS, *SMALL_ARRAYS)},
+    )
 
 
 def parse_axes(axes: str | Sequence[str], shape: Sequence[int]) -> tuple[str, ...]:

@@ -10,10 +10,9 @@ import numpy as np
 from l0dist.errors import InputError
 from l0dist.mri.pieces import Region, piece_shape, read_complex, regions, storage_order
 from l0dist.mri.sampling import Sampling
-from l0dist.mri.scan import Scan
+from l0dist.mri.scan import SMALL_ARRAYS, Scan
 
 _NAMES = {"kspace": "k-space", "maps": "the coil maps", "reference": "the calibration data"}
-_SMALL_ARRAYS = ("mask", "trajectory", "density", "noise_covariance")
 _PIECES_EACH = 32
 
 
@@ -101,7 +100,7 @@ def conclude(scan: Scan, examined: Iterable[tuple[Stretch, Findings]]) -> Survey
         raise InputError("the coil maps are all zero")
     described = scan.sizes, sorted(scan.matrix.items()), sorted(digests.items())
     digest = hashlib.sha256(repr(described).encode())
-    for name in _SMALL_ARRAYS:
+    for name in SMALL_ARRAYS:
         if (array := getattr(scan, name)) is not None:
             digest.update(repr((name, array.shape)).encode())
             digest.update(np.ascontiguousarray(array).data)

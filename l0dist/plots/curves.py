@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from l0dist.cluster.sweeps.outcome import Sweep, describe
 from l0dist.errors import InputError, unknown_name
 from l0dist.plots.figure import panels, plain
+from l0dist.sweeps.result import Sweep, describe
 
 _MOST_LINES = 12
 _MOST_TICKS = 16

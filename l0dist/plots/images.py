@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from l0dist.cluster.sweeps.outcome import Sweep, describe
 from l0dist.errors import InputError
 from l0dist.mri.metrics import psnr
 from l0dist.plots.figure import panels, plain
+from l0dist.sweeps.result import Sweep, describe
 
 _ERROR_GAIN = 5
 _MOST_IMAGES = 6

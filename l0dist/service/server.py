@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING, Any
 
 from l0dist.cluster.start import Launcher, connect_scheduler, embedded_cluster
 from l0dist.errors import InputError, RunError
-from l0dist.service.network import Network
-from l0dist.service.workspace import Workspace
+from l0dist.service.http.network import Network
+from l0dist.service.jobs.workspace import Workspace
 
 if TYPE_CHECKING:
-    from l0dist.service.link import Link
+    from l0dist.service.jobs.link import Link
 
 log = logging.getLogger(__name__)
 
@@ -59,12 +59,12 @@ def serve(configuration: Configuration) -> None:
         launcher = None if network.scheduler else stack.enter_context(closing(Launcher()))
 
         # These take a second to import, which the workers spend on their own imports.
-        from l0dist.service.api import Api, Waiters
-        from l0dist.service.application import make_application
-        from l0dist.service.dispatcher import Dispatcher
-        from l0dist.service.intake import Intake
-        from l0dist.service.queue import Queue
-        from l0dist.service.roots import Roots
+        from l0dist.service.http.api import Api, Waiters
+        from l0dist.service.http.application import make_application
+        from l0dist.service.jobs.dispatcher import Dispatcher
+        from l0dist.service.jobs.intake import Intake
+        from l0dist.service.jobs.queue import Queue
+        from l0dist.service.jobs.roots import Roots
 
         roots = Roots([workspace.folder, *configuration.data_roots], workspace.private)
         queue = stack.enter_context(closing(Queue(workspace.queue_file, configuration.max_queued)))
@@ -96,7 +96,7 @@ def _link(configuration: Configuration, launcher: Launcher | None, stack: ExitSt
     import dask
     from distributed import Security
 
-    from l0dist.service.link import Link
+    from l0dist.service.jobs.link import Link
 
     # These print tracebacks for every lost peer. The link and the dispatcher say what matters.
     for name in ("asyncio", "distributed", "distributed.client"):

@@ -29,6 +29,8 @@ class Method(ABC, Generic[State]):
     """
 
     name: ClassVar[str]
+    #: Raised when its state or its steps change, so that older unfinished work is not continued.
+    revision: ClassVar[int] = 1
     #: Whether `Problem.x0` is honoured; giving one to any other method is an error.
     takes_x0: ClassVar[bool] = False
 

@@ -31,7 +31,7 @@ def method_class(name: str) -> type[Method[Any]]:
     if not isinstance(name, str) or name not in METHODS:
         raise unknown_name("method", name, METHODS)
     module, attribute = METHODS[name].split(".")
-    return getattr(import_module(f"l0dist.solvers.{module}"), attribute)
+    return getattr(import_module(f"l0dist.solvers.methods.{module}"), attribute)
 
 
 def make_method(name: str, options: Mapping[str, Any]) -> Method[Any]:

@@ -3,20 +3,21 @@
 import dataclasses
 import hashlib
 import logging
-import sys
 import time
 import uuid
+import warnings
 from enum import Enum
 from typing import Any
 
 import numpy as np
 
-from l0dist.errors import RunError
+from l0dist.errors import ResultWarning, RunError
 from l0dist.solvers.driver import Snapshot
+from l0dist.solvers.state_tags import tag_of, tagged_class
 from l0dist.store import layout
 from l0dist.store.locations import DamagedStoreError, Location, children, join, remove
 
-KIND, VERSION = "checkpoint", 1
+KIND, VERSION = "checkpoint", 2
 # By default, checkpoints are at least this far apart, and take at most this share of the time.
 _LEAST_SECONDS = 2.0
 _TIME_SHARE = 1 / 30
@@ -28,15 +29,21 @@ _log = logging.getLogger(__name__)
 class ZarrCheckpoints:
     """The checkpoints of one run, which `identity` must tell from any other data or settings.
 
-    Each run has a folder of its own under `location`, and touches nothing outside it.
+    Each run has a folder of its own under `location`, and touches nothing outside it. A
+    checkpoint from another `revision` of the method is not continued.
     """
 
     def __init__(
-        self, location: Location, identity: str, interval_seconds: float | None = None
+        self,
+        location: Location,
+        identity: str,
+        interval_seconds: float | None = None,
+        revision: int = 1,
     ) -> None:
         digest = hashlib.sha256(identity.encode()).hexdigest()
         self.folder = join(location, f"checkpoints-{digest[:16]}")
         self._digest, self._interval = digest, interval_seconds
+        self._revision = revision
         self._last, self._cost = time.monotonic(), 0.0
 
     def latest(self) -> Snapshot | None:
@@ -46,8 +53,13 @@ class ZarrCheckpoints:
                 if layout.committed_kind(place) is None:
                     continue
                 marker = layout.read_marker(place, KIND, VERSION)
-                if marker["identity"] == self._digest:
+                if marker["identity"] != self._digest:
+                    continue
+                if marker.get("revision", 1) == self._revision:
                     return self._read(place, marker)
+                message = f"{place} is from another revision of the method, so it starts afresh"
+                warnings.warn(message, ResultWarning, stacklevel=2)
+                remove(place)
             except (DamagedStoreError, KeyError, TypeError) as error:
                 _log.warning("Not resuming from the damaged checkpoint %s: %s", place, error)
                 remove(place)
@@ -63,7 +75,8 @@ class ZarrCheckpoints:
         began, number = time.monotonic(), f"{snapshot.iteration:010d}"
         place = join(self.folder, f"{number}-{uuid.uuid4().hex[:8]}")
         arrays: list[Any] = []
-        content = {"identity": self._digest, "snapshot": _encode(snapshot, arrays)}
+        content = {"identity": self._digest, "revision": self._revision}
+        content["snapshot"] = _encode(snapshot, arrays)
         try:
             forms = self.write_arrays([join(place, n) for n in range(len(arrays))], arrays)
             layout.commit(place, KIND, VERSION, content | {"arrays": forms})
@@ -112,11 +125,11 @@ def _encode(value: Any, arrays: list[Any]) -> Any:
         return ["array", next(n for n, each in enumerate(arrays) if each is value)]
     kind = type(value)
     if isinstance(value, Enum):
-        return ["object", kind.__module__, kind.__name__, {"value": value.value}]
+        return ["record", tag_of(kind), {"value": value.value}]
     if dataclasses.is_dataclass(kind) or hasattr(kind, "_fields"):
         names = getattr(kind, "_fields", None) or [each.name for each in dataclasses.fields(kind)]
         fields = {name: _encode(getattr(value, name), arrays) for name in names}
-        return ["object", kind.__module__, kind.__name__, fields]
+        return ["record", tag_of(kind), fields]
     if isinstance(value, tuple | list):
         return [kind.__name__, *(_encode(each, arrays) for each in value)]
     if isinstance(value, dict):
@@ -131,8 +144,11 @@ def _decode(value: Any, arrays: list[Any]) -> Any:
             return flat[0] if shape is None else flat.reshape(shape)
         case ["array", number]:
             return arrays[number]
-        case ["object", module, name, fields]:
-            return _state_class(module, name)(**_decode(fields, arrays))
+        case ["record", tag, fields]:
+            return tagged_class(tag)(**_decode(fields, arrays))
+        case ["object", str(module), name, fields]:  # As version 1 spelt a tag.
+            tag = f"{module.removeprefix('l0dist.solvers.')}.{name}"
+            return _decode(["record", tag, fields], arrays)
         case ["tuple" | "list" as kind, *items]:
             decoded = [_decode(each, arrays) for each in items]
             return tuple(decoded) if kind == "tuple" else decoded
@@ -141,12 +157,3 @@ def _decode(value: Any, arrays: list[Any]) -> Any:
         case dict():
             return {name: _decode(each, arrays) for name, each in value.items()}
     return value
-
-
-def _state_class(module: str, name: str) -> Any:
-    """Only the solvers' own records can be named, so that reading a checkpoint runs no code."""
-    kind: Any = getattr(sys.modules.get(module), name, None)
-    ours = isinstance(kind, type) and kind.__module__.startswith("l0dist.solvers.")
-    if ours and (dataclasses.is_dataclass(kind) or issubclass(kind, Enum | tuple)):
-        return kind
-    raise DamagedStoreError(f"{module}.{name} is not part of a solver's state")

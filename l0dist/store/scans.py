@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 
 from l0dist.errors import InputError
-from l0dist.mri.scan import Scan
+from l0dist.mri.scan import LARGE_ARRAYS, SMALL_ARRAYS, Scan, scan_facts, scan_from
 from l0dist.mri.survey import survey
 from l0dist.store.layout import StoredArray, commit, committed_kind, open_array, read_marker
 from l0dist.store.locations import DamagedStoreError, Location, absolute, children, join
 from l0dist.store.publishing import copy_array, published
 
 VERSION = 1
-_LEFT_ON_DISK = ("kspace", "maps", "reference")
-_ARRAYS = (*_LEFT_ON_DISK, "mask", "trajectory", "density", "noise_covariance")
 
 
 def write_scan(scan: Scan, location: Location, overwrite: bool = False) -> None:
@@ -21,13 +19,10 @@ def write_scan(scan: Scan, location: Location, overwrite: bool = False) -> None:
     kspace = scan.kspace
     if isinstance(kspace, StoredArray) and kspace.location == join(location, "kspace"):
         raise InputError(f"{location} is the store that the scan is being read from")
-    names = [name for name in _ARRAYS if getattr(scan, name) is not None]
     with published(location, overwrite) as place:
-        for name in names:
-            copy_array(join(place, name), getattr(scan, name), _axes_of(scan, name))
-        content = {"axes": scan.axes, "arrays": names, "notes": scan.notes}
-        sizes = {"matrix": dict(scan.matrix), "voxel_size": dict(scan.voxel_size)}
-        commit(place, "scan", VERSION, content | sizes)
+        for name, array in scan.arrays.items():
+            copy_array(join(place, name), array, _axes_of(scan, name))
+        commit(place, "scan", VERSION, scan_facts(scan) | {"arrays": list(scan.arrays)})
 
 
 def _axes_of(scan: Scan, name: str) -> tuple[str, ...]:
@@ -43,13 +38,11 @@ def open_scan(location: Location) -> Scan:
     """The stored scan. Its large arrays stay where they are until they are indexed."""
     marker = read_marker(location, "scan", VERSION)
     try:
-        arrays: dict[str, Any] = {
-            name: open_array(join(location, name)) for name in _ARRAYS if name in marker["arrays"]
-        }
-        for name in arrays.keys() - set(_LEFT_ON_DISK):
+        names = {*LARGE_ARRAYS, *SMALL_ARRAYS}.intersection(marker["arrays"])
+        arrays: dict[str, Any] = {name: open_array(join(location, name)) for name in names}
+        for name in names.intersection(SMALL_ARRAYS):
             arrays[name] = np.asarray(arrays[name])
-        described = {name: marker[name] for name in ("axes", "matrix", "voxel_size", "notes")}
-        return Scan(**arrays, **described)
+        return scan_from(arrays, marker)
     except (KeyError, TypeError) as error:
         raise DamagedStoreError(f"{absolute(location)} is damaged: {error!r}") from error
 

@@ -77,8 +77,7 @@ class SweepStore:
         store = cls(location)
         if store.identity != identity:
             raise InputError(
-                f"{location} holds a sweep of other data, another reference or another version of "
-                "l0dist: choose another store"
+                f"{location} holds a sweep of other data or another reference: choose another store"
             )
         if store.score != score:
             raise InputError(f"{location} holds a sweep scored by {store.score}, not {score}")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from l0dist.errors import InputError
-from l0dist.mri.geometry import energy, in_memory_blocks
+from l0dist.mri.partition import energy, in_memory_blocks
 from l0dist.mri.pieces import piece_shape, regions
 from l0dist.mri.scan import Scan
 from l0dist.mri.survey import conclude, stretches, survey

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import l0dist
-from l0dist.cluster import planner
 from l0dist.cluster.machine import format_memory, parse_memory
-from l0dist.cluster.planner import plan
 from l0dist.errors import InputError
 from l0dist.mri.scan import Scan
 from l0dist.mri.settings import Settings
+from l0dist.reconstruction import planner
+from l0dist.reconstruction.planner import plan
 from tests.blocks.scans import volume
 from tests.helpers import relative_error
 

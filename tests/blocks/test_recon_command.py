@@ -14,8 +14,8 @@ import pytest
 import l0dist
 from l0dist.cli.main import main
 from l0dist.cli.progress import progress_bar
-from l0dist.cluster.claim import claimed
 from l0dist.mri.scan import Scan
+from l0dist.reconstruction.claim import claimed
 from l0dist.solvers.driver import Progress
 from l0dist.store.locations import children
 from tests.blocks.scans import finished_blocks, is_alive, start_cli, volume, wait_until

@@ -9,11 +9,11 @@ import pytest
 from distributed import get_task_stream
 
 import l0dist
-from l0dist.cluster import ingest, planes, planner
-from l0dist.cluster.work import Lease
 from l0dist.errors import CancelledError, InputError, RunError
 from l0dist.mri.pieces import piece_shape
 from l0dist.mri.scan import Scan
+from l0dist.reconstruction import ingest, planes, planner
+from l0dist.reconstruction.work import Lease
 from l0dist.solvers.driver import Hooks
 from l0dist.store.locations import children
 from l0dist.store.scans import open_scan, write_scan
@@ -265,7 +265,7 @@ def test_a_temporary_directory_lasts_as_long_as_a_large_image(
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     expected = through_directory(volume_scan())
     assert not children(tmp_path)
-    monkeypatch.setattr("l0dist.cluster.run._EAGER_BYTES", 0)
+    monkeypatch.setattr("l0dist.reconstruction.pipeline._EAGER_BYTES", 0)
     result = through_directory(volume_scan())
     assert children(tmp_path)
     assert np.array_equal(result.image, expected.image)

@@ -126,7 +126,7 @@ def test_resumes_only_the_same_problem_however_it_is_split(client, problem, tmp_
             l0dist.solve(A, b, hooks=hooks, **where, **OPTIONS | changes)
         return steps[0]
 
-    monkeypatch.setattr("l0dist.cluster.coupled.solve.default_client", lambda: None)
+    monkeypatch.setattr("l0dist.cluster.coupled.problem.default_client", lambda: None)
     assert first_step(A, b, 3, client=client) == 1
     assert first_step(A, b * (1 + 1e-9)) == 1
     assert first_step(A, b, weight=0.02) == 1

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 import l0dist
-from l0dist.cluster.coupled.scan import reconstruct_coupled
 from l0dist.errors import CancelledError
 from l0dist.mri.block import Block
-from l0dist.mri.calibration import calibrate
-from l0dist.mri.centre import centre_box
+from l0dist.mri.coils.calibration import calibrate
+from l0dist.mri.coils.centre import centre_box
+from l0dist.mri.imaging import reconstruct_block
 from l0dist.mri.metrics import psnr
-from l0dist.mri.reconstruction import reconstruct_block
 from l0dist.mri.settings import Settings
 from l0dist.mri.simulation import simulate
+from l0dist.reconstruction.coupled import reconstruct_coupled
 from l0dist.solvers.driver import Hooks
 from tests.coupled.support import random_mask
 from tests.helpers import random_array, relative_error

@@ -48,7 +48,7 @@ def test_every_variant_in_many_slabs(method, given, kind, monkeypatch):
     monkeypatch.setattr(
         "l0dist.cluster.coupled.slabs.SLAB_BYTES", 800 if kind == "fourier" else 150
     )
-    monkeypatch.setattr("l0dist.cluster.coupled.solve.default_client", lambda: None)
+    monkeypatch.setattr("l0dist.cluster.coupled.problem.default_client", lambda: None)
     A, b, _ = sparse_problem()
     if kind == "matrix":
         A = random_array((20, 41), float) / 5

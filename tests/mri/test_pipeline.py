@@ -8,7 +8,7 @@ import l0dist
 from l0dist import Scan
 from l0dist.mri import regrid
 from l0dist.mri.block import Block
-from l0dist.mri.calibration import Calibration, calibrate
+from l0dist.mri.coils.calibration import Calibration, calibrate
 from l0dist.mri.masks import make_mask
 from l0dist.mri.metrics import psnr
 from l0dist.mri.model import prepare

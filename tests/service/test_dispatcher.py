@@ -6,11 +6,11 @@ from contextlib import closing
 import pytest
 
 from benchmarks.service_rig import ENDLESS, until
-from l0dist.service import admission, dispatcher, subjects
-from l0dist.service.link import Link
+from l0dist.service.jobs import admission, dispatcher, inputs
+from l0dist.service.jobs.link import Link
+from l0dist.service.jobs.queue import JobRow, Queue
+from l0dist.service.jobs.workspace import Workspace, new_job_id
 from l0dist.service.models import Estimate, JobRequest, State
-from l0dist.service.queue import JobRow, Queue
-from l0dist.service.workspace import Workspace, new_job_id
 from tests.service.cases import many_slices, small_scan
 
 
@@ -21,7 +21,7 @@ class Harness:
         self.dispatcher.start()
 
     def add(self, scan, size=1, spread=False, **options):
-        job_id, bundle = new_job_id(), subjects.pack(scan)
+        job_id, bundle = new_job_id(), inputs.pack(scan)
         self.workspace.job_folder(job_id).mkdir()
         self.workspace.input_file(job_id).write_bytes(bundle.header() + b"".join(bundle.pieces()))
         estimate = Estimate(worker_bytes=size, spread=spread)

@@ -12,12 +12,12 @@ from hypothesis.extra import numpy as arrays
 
 from benchmarks.service_rig import until
 from l0dist.errors import CancelledError, InputError, RunError
-from l0dist.service import admission
-from l0dist.service.admission import Placement
-from l0dist.service.attempts import AttemptFolder, Reporter, WorkerDiedError
-from l0dist.service.bundle import Bundle, open_bundle
+from l0dist.service.jobs import admission
+from l0dist.service.jobs.admission import Placement
+from l0dist.service.jobs.attempts import AttemptFolder, Reporter, WorkerDiedError
+from l0dist.service.jobs.bundle import Bundle, open_bundle
+from l0dist.service.jobs.queue import JobRow, Queue
 from l0dist.service.models import Estimate, JobRequest, State, Worker
-from l0dist.service.queue import JobRow, Queue
 from l0dist.solvers.driver import Progress
 from l0dist.store.locations import read_json, write_json
 

@@ -11,7 +11,7 @@ from distributed import Client
 import l0dist
 from benchmarks.service_rig import ENDLESS, Server
 from l0dist.errors import InputError, RunError
-from l0dist.service.network import Network
+from l0dist.service.http.network import Network
 from tests.helpers import run_cli
 from tests.service.cases import progress_of, small_scan
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from l0dist.solvers.problem import solve_in_process
 from l0dist.solvers.registry import METHODS
-from l0dist.solvers.solve import solve_in_process
 from tests.helpers import random_array
 
 NAMES = sorted(METHODS.keys() - {"frame", "zero-filled"})

@@ -8,7 +8,7 @@ from l0dist.errors import CancelledError, InputError
 from l0dist.operators import PartialFourier
 from l0dist.solvers import reductions, vectors
 from l0dist.solvers.driver import Hooks
-from l0dist.solvers.solve import solve_in_process
+from l0dist.solvers.problem import solve_in_process
 from tests.solvers.every_method import NAMES, planted, solve_with
 
 

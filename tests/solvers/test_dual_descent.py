@@ -7,8 +7,8 @@ from sklearn.linear_model import orthogonal_mp
 from benchmarks.papers.point_sources import point_sources
 from l0dist.errors import InputError
 from l0dist.operators import PartialDCT
-from l0dist.solvers import active_columns, cholesky
-from l0dist.solvers.solve import solve_in_process as solve
+from l0dist.solvers.least_squares import active_columns, cholesky
+from l0dist.solvers.problem import solve_in_process as solve
 from tests.helpers import random_array
 from tests.solvers.every_method import planted
 from tests.solvers.known_answers import dense_problem, least_l1

@@ -8,7 +8,7 @@ from l0dist.mri.masks import make_mask
 from l0dist.mri.phantoms import head, shepp_logan
 from l0dist.operators import PartialFourier
 from l0dist.solvers.driver import Hooks
-from l0dist.solvers.shrinkage import REACH, shrink
+from l0dist.solvers.priors.shrinkage import REACH, shrink
 from tests.helpers import random_array, relative_error
 
 SHIFTS = np.array([(0, 0), (3, 5), (7, 1)])

@@ -3,7 +3,12 @@ import pytest
 
 from l0dist.operators import as_operator
 from l0dist.solvers import vectors
-from l0dist.solvers.least_squares import column_scales, least_squares, refit, spectral_norm
+from l0dist.solvers.least_squares.conjugate_gradients import (
+    column_scales,
+    least_squares,
+    refit,
+    spectral_norm,
+)
 from tests.helpers import random_array, relative_error
 
 

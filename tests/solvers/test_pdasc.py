@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks.papers.jiao_problems import dense, partial_dct, phantom, piecewise_constant
 from l0dist.errors import InputError
+from l0dist.solvers.problem import solve_in_process
 from l0dist.solvers.result import Status
-from l0dist.solvers.solve import solve_in_process
 from tests.helpers import relative_error
 
 

@@ -5,7 +5,7 @@ from scipy.sparse.linalg import aslinearoperator
 from benchmarks.papers.hesse import COUNTEREXAMPLE, METHODS
 from benchmarks.papers.point_sources import point_sources
 from l0dist.errors import InputError
-from l0dist.solvers.solve import solve_in_process as solve
+from l0dist.solvers.problem import solve_in_process as solve
 from tests.helpers import random_array
 from tests.solvers.every_method import SPARSITY, planted
 from tests.solvers.known_answers import dense_problem

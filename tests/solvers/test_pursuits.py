@@ -7,8 +7,8 @@ from sklearn.linear_model import Lasso
 
 from benchmarks.papers.jiao_problems import dense
 from l0dist.errors import InputError
+from l0dist.solvers.problem import solve_in_process
 from l0dist.solvers.result import Status
-from l0dist.solvers.solve import solve_in_process
 from tests.helpers import random_array
 
 PURSUITS = ["iht", "htp", "cosamp", "gradient-pursuit"]

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 from benchmarks.papers import yin
 from l0dist.errors import InputError
-from l0dist.solvers.solve import solve_in_process as solve
+from l0dist.solvers.problem import solve_in_process as solve
 from tests.helpers import random_array
 from tests.solvers.every_method import planted
 from tests.solvers.known_answers import assert_stationary_in_ball, dense_problem, least_l1

@@ -1,7 +1,7 @@
 import pytest
 
-from l0dist.cluster.sweeps.generators import random_problem
 from l0dist.mri.simulation import simulate
+from l0dist.sweeps.generators import random_problem
 
 
 @pytest.fixture(scope="session")

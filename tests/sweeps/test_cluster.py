@@ -7,10 +7,10 @@ import pytest
 
 import l0dist
 from l0dist.cluster.start import embedded_cluster
-from l0dist.cluster.sweeps import runner
-from l0dist.cluster.sweeps.generators import random_problem
 from l0dist.errors import CancelledError
 from l0dist.solvers.driver import Hooks
+from l0dist.sweeps import runner
+from l0dist.sweeps.generators import random_problem
 from tests.helpers import relative_error
 
 

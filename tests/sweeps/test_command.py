@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 import l0dist
-from l0dist.cluster.sweeps.outcome import open_sweep
+from l0dist.sweeps.result import open_sweep
 from tests.helpers import relative_error, run_cli
 
 

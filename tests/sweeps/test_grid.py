@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from l0dist.cli.sweep import parse_grid
-from l0dist.cluster.sweeps.grid import check_names, expand, key_of
 from l0dist.errors import InputError
+from l0dist.sweeps.grid import check_names, expand, key_of
 
 
 def test_a_grid_is_every_combination_and_a_list_joins_grids():

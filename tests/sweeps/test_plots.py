@@ -6,8 +6,8 @@ from PIL import Image
 
 import l0dist
 from l0dist import plots
-from l0dist.cluster.sweeps.generators import random_problem
 from l0dist.errors import InputError
+from l0dist.sweeps.generators import random_problem
 
 
 @pytest.fixture(scope="module")

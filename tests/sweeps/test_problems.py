@@ -6,14 +6,14 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import l0dist
-from l0dist.cluster.sweeps.generators import random_problem
-from l0dist.cluster.sweeps.paths import STOPS
 from l0dist.errors import InputError
 from l0dist.mri.masks import make_mask
 from l0dist.operators import PartialFourier
+from l0dist.solvers.methods.pdasc import Pdasc
 from l0dist.solvers.options import option_types
-from l0dist.solvers.pdasc import Pdasc
 from l0dist.solvers.registry import METHODS, method_class
+from l0dist.sweeps.generators import random_problem
+from l0dist.sweeps.paths import STOPS
 
 SPARSITIES = {"sparsity": [2, 8, 45]}
 

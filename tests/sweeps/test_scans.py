@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import l0dist
-from l0dist.cluster.sweeps import scans
 from l0dist.errors import InputError
 from l0dist.mri.holdout import hold_out
 from l0dist.mri.metrics import psnr
 from l0dist.mri.phantoms import head
 from l0dist.mri.simulation import simulate
-from l0dist.solvers.frame import Frame
+from l0dist.solvers.methods.frame import Frame
+from l0dist.sweeps import scans
 from tests.helpers import random_array, relative_error
 
 WEIGHTS = {"weight": [1e-5, 0.02, 0.5]}

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import l0dist
-from l0dist.cluster.sweeps.outcome import open_sweep
 from l0dist.errors import CancelledError, InputError, RunError
 from l0dist.solvers.driver import Hooks
+from l0dist.sweeps.result import open_sweep
 
 
 @pytest.fixture

@@ -28,8 +28,9 @@ class SlabCheckpoints(ZarrCheckpoints):
         location: Location,
         identity: str,
         interval_seconds: float | None = None,
+        revision: int = 1,
     ) -> None:
-        super().__init__(location, identity, interval_seconds)
+        super().__init__(location, identity, interval_seconds, revision)
         self._space = space
 
     def write_arrays(self, places: list[str], arrays: list[Any]) -> list[Any]:

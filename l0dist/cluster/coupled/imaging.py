@@ -10,11 +10,11 @@ from l0dist.cluster.coupled.space import SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.cluster.coupled.volume import Volume
 from l0dist.mri.block import Block
-from l0dist.mri.calibration import Calibration
-from l0dist.mri.centre import calibration_region
-from l0dist.mri.espirit import coil_norm
+from l0dist.mri.coils.calibration import Calibration
+from l0dist.mri.coils.centre import calibration_region
+from l0dist.mri.coils.espirit import coil_norm
+from l0dist.mri.imaging import combine_sets, solve_for_image
 from l0dist.mri.model import CoilModel, coil_model, unit_maps
-from l0dist.mri.reconstruction import combine_sets, solve_for_image
 from l0dist.mri.settings import Settings
 from l0dist.solvers.driver import Hooks
 from l0dist.solvers.result import Status

@@ -10,8 +10,8 @@ from l0dist.cluster.coupled.slabs import Layout, Region
 from l0dist.cluster.coupled.space import Rows, SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.mri.block import Block
-from l0dist.mri.centre import centre_box
-from l0dist.mri.geometry import Geometry, scan_arrays
+from l0dist.mri.coils.centre import centre_box
+from l0dist.mri.partition import Partition, scan_arrays
 from l0dist.mri.pieces import read_complex
 from l0dist.mri.scan import Scan
 from l0dist.operators.fourier import varying_axes
@@ -46,7 +46,7 @@ class _Box:
 @dataclass(frozen=True)
 class Volume:
     scan: Scan
-    geometry: Geometry
+    geometry: Partition
     number: int
 
     def centre(self) -> Block:
@@ -88,7 +88,7 @@ class Volume:
         return space.build(layout, np.complex64, _maps, maps, *self._place)
 
     @property
-    def _place(self) -> tuple[Geometry, int]:
+    def _place(self) -> tuple[Partition, int]:
         return self.geometry, self.number
 
 
@@ -98,20 +98,20 @@ def grid_region(layout: Layout, slab: int, leading: int) -> Region:
     return (*region, *[slice(None)] * (len(layout.shape) - len(region)))[leading:]
 
 
-def _grid_axes(geometry: Geometry) -> list[int]:
+def _grid_axes(geometry: Partition) -> list[int]:
     return [list(geometry.sizes).index(axis) for axis in geometry.grid]
 
 
-def _box(geometry: Geometry, array: Any, region: Region) -> _Box:
+def _box(geometry: Partition, array: Any, region: Region) -> _Box:
     return _Box(array, dict(zip(_grid_axes(geometry), region, strict=True)))
 
 
-def _kspace(layout: Layout, slab: int, array: Any, geometry: Geometry, number: int) -> np.ndarray:
+def _kspace(layout: Layout, slab: int, array: Any, geometry: Partition, number: int) -> np.ndarray:
     part = geometry.cut(_box(geometry, array, grid_region(layout, slab, 1)), number)
     return np.ascontiguousarray(part)
 
 
-def _maps(layout: Layout, slab: int, array: Any, geometry: Geometry, number: int) -> np.ndarray:
+def _maps(layout: Layout, slab: int, array: Any, geometry: Partition, number: int) -> np.ndarray:
     part = geometry.cut(_box(geometry, array, grid_region(layout, slab, 2)), number)
     by_set = part.reshape(*layout.slab_shape(slab)[1:], -1)
     return np.ascontiguousarray(np.moveaxis(by_set, -1, 0))

@@ -7,16 +7,17 @@ import numpy as np
 
 from l0dist.errors import InputError
 from l0dist.formats import lazy
+from l0dist.formats.acquisitions.cartesian import cartesian_scan, reference_of
+from l0dist.formats.acquisitions.noncartesian import is_off_grid, non_cartesian_scan
+from l0dist.formats.acquisitions.readouts import kept_samples
 from l0dist.formats.ismrmrd import records as table
-from l0dist.formats.ismrmrd.cartesian import cartesian_scan, reference_of
 from l0dist.formats.ismrmrd.header import Encoding, read_header
-from l0dist.formats.ismrmrd.noncartesian import is_off_grid, non_cartesian_scan
-from l0dist.formats.ismrmrd.readouts import kept_samples
 from l0dist.formats.ismrmrd.records import Records, has
+from l0dist.formats.options import ReadOptions
 from l0dist.mri.scan import Scan
 
 
-def read_ismrmrd(dataset: Any, xml: Any, points: np.ndarray | None) -> Scan:
+def read_ismrmrd(dataset: Any, xml: Any, options: ReadOptions) -> Scan:
     notes: list[str] = []
     header = read_header(xml, notes)
     records = Records(dataset, keep=dataset.file.id.get_filesize() <= 2 * lazy.EAGER_BYTES)
@@ -28,8 +29,8 @@ def read_ismrmrd(dataset: Any, xml: Any, points: np.ndarray | None) -> Scan:
     values = {name: np.unique(imaging[name]) for name in table.COUNTERS}
     counters = {name: found for name, found in values.items() if len(found) > 1}
     reference, noise_share = None, 1.0
-    if points is not None or is_off_grid(records, imaging, encoding):
-        scan = non_cartesian_scan(records, imaging, counters, encoding, points, notes)
+    if options.trajectory is not None or is_off_grid(records, imaging, encoding):
+        scan = non_cartesian_scan(records, imaging, counters, encoding, options, notes)
     else:
         scan, noise_share = cartesian_scan(records, imaging, counters, encoding, notes)
         if len(calibration):

@@ -1,0 +1,1 @@
+"""Guessing what a file does not say: its variables, axes and trajectory."""

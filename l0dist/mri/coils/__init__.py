@@ -1,0 +1,1 @@
+"""Calibration: noise, coil compression and coil maps."""

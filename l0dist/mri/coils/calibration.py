@@ -1,0 +1,122 @@
+"""What is settled once for a whole scan, so that no seams show between its blocks."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from l0dist.errors import InputError
+from l0dist.mri.block import Block
+from l0dist.mri.coils.centre import (
+    LARGEST,
+    blurred_images,
+    calibration_region,
+    centre_box,
+)
+from l0dist.mri.coils.compression import coils_needed, virtual_coils
+from l0dist.mri.coils.espirit import coil_norm, folded_share
+from l0dist.mri.coils.noise import estimate_noise, whitening_matrix
+from l0dist.mri.settings import Settings
+
+_MOST_BLOCKS = 8
+# A second set of maps is used if the share of the energy that only it explains is above twice the
+# noise's share, within these bounds. An object that merely touches the edge gives 0.0003.
+_FOLDED_SHARES = 0.0003, 0.002
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    #: The data are divided by this, which brings the peak of a blurred image to 1.
+    scale: float
+    #: The standard deviation of one complex sample's noise, in the data's units.
+    noise: float
+    #: (coil, coil): decorrelates the noise and keeps its mean level.
+    whitening: np.ndarray
+    #: The combination of whitened coils whose sensitivity is given zero phase.
+    phase_reference: np.ndarray
+    map_sets: int
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            name: [value.real.tolist(), value.imag.tolist()]
+            if isinstance(value, np.ndarray)
+            else value
+            for name, value in vars(self).items()
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Calibration":
+        fields: dict[str, Any] = {
+            name: np.array(value[0]) + 1j * np.array(value[1]) if isinstance(value, list) else value
+            for name, value in stored.items()
+        }
+        return cls(**fields)
+
+
+def choose_blocks(energies: Sequence[float] | np.ndarray) -> list[int]:
+    """A few blocks, spread over those that hold the signal, given each one's Σ|k|²."""
+    running = np.cumsum(np.asarray(energies, np.float64))
+    # The irrational offset keeps blocks of equal energy off the boundaries that rounding moves.
+    shares = (np.arange(_MOST_BLOCKS) + np.sqrt(0.3)) / _MOST_BLOCKS
+    return np.unique(np.searchsorted(running, shares * running[-1])).tolist()
+
+
+def calibrate(
+    blocks: Iterable[Block], settings: Settings, noise_covariance: np.ndarray | None = None
+) -> Calibration:
+    """Settle scale, noise, whitening, phase and the sets of maps, from a sample of blocks."""
+    findings = []
+    for block in blocks:
+        if block.kspace.any():
+            whitening = whitening_matrix(noise_covariance, len(block.kspace))
+            findings.append(_examine(block, whitening, settings))
+    if not findings:
+        raise InputError("the mask is empty: every sample of k-space is zero")
+    peaks, noises, folded, covariances = zip(*findings, strict=True)
+    reference = np.linalg.eigh(sum(covariances))[1][:, -1]
+    # Any fixed rule for the one free phase will do, if rounding cannot change its choice.
+    sizes = np.abs(reference)
+    reference *= np.exp(-1j * np.angle(reference[np.argmax(sizes > 0.77 * sizes.max())]))
+    return Calibration(
+        scale=max(peaks),
+        noise=float(np.median(noises)),
+        whitening=whitening,
+        phase_reference=reference,
+        map_sets=settings.coil.map_sets or 1 + int(np.mean(folded) > 1),
+    )
+
+
+class _Finding(NamedTuple):
+    peak: float
+    noise: float
+    #: Above 1 if the block needs a second set of maps.
+    folding: float
+    coil_covariance: np.ndarray
+
+
+def _examine(block: Block, whitening: np.ndarray, settings: Settings) -> _Finding:
+    centre = _centre(block)
+    shrinkage = math.sqrt(centre[0].size / math.prod(block.image_shape))
+    peak = float(coil_norm(blurred_images(centre.astype(complex))).max()) * shrinkage
+    peak = peak or float(np.abs(block.kspace).max())
+    samples = whitening @ centre.reshape(len(centre), -1)
+    noise, folded = estimate_noise(block, whitening), 0.0
+    if len(centre) > 1 and block.maps is None and settings.method != "zero-filled":
+        region = centre if block.trajectory is not None else calibration_region(block)
+        if settings.coil.map_sets is None and region.any():
+            region, power = virtual_coils(region, whitening / peak)
+            level = noise / peak
+            noise_share = level**2 * math.prod(block.image_shape) / (power.sum() * region[0].size)
+            share = folded_share(region[: coils_needed(power, level)], level)
+            folded = share / np.clip(2 * noise_share, *_FOLDED_SHARES)
+    return _Finding(peak, noise, folded, samples @ samples.conj().T)
+
+
+def _centre(block: Block) -> np.ndarray:
+    """The middle of k-space, with whatever gaps it has."""
+    if block.trajectory is not None:
+        return calibration_region(block)
+    sizes = tuple(min(size, LARGEST) for size in block.mask.shape)
+    return block.kspace[(slice(None), *centre_box(block.mask.shape, sizes))]

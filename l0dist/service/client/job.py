@@ -1,0 +1,109 @@
+"""A job, as its user sees it."""
+
+import math
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from l0dist.errors import CancelledError, RunError
+from l0dist.service.client.transport import PATIENCE_SECONDS, Transport
+from l0dist.service.refusals import UnknownJobError
+
+# A wait outlasts a restart of the service.
+_RESTART_SECONDS = 300.0
+
+
+class WaitTimeoutError(RunError, TimeoutError):
+    """The job has not ended yet. It goes on."""
+
+
+class JobStatus(dict[str, Any]):
+    """The service's JSON. `status.state` and `status["state"]` are the same."""
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+    def summary(self) -> dict[str, str]:
+        progress = self.progress and "{stage} {done} of {total}".format(**self.progress)
+        rows = {
+            **{name: self[name] for name in ("id", "name", "state", "kind", "method")},
+            "progress": progress,
+            "converged": {True: "yes", False: "no"}.get(self.converged),
+            "attempts": self.attempts,
+            "seconds": self.started and f"{self.seconds:.3g}",
+            "error" if self.state == "failed" else "last stopped because": self.error,
+        }
+        return {name: str(value) for name, value in rows.items() if value}
+
+    def raise_unless_succeeded(self) -> None:
+        if self.state == "cancelled":
+            raise CancelledError(f"job {self.id} was cancelled")
+        if self.state == "failed":
+            raise RunError(f"job {self.id} failed: {self.error}")
+        if self.state != "succeeded":
+            raise WaitTimeoutError(f"job {self.id} is still {self.state}")
+
+
+class Job:
+    def __init__(self, transport: Transport, job_id: str) -> None:
+        if not (isinstance(job_id, str) and job_id.isascii() and job_id.isalnum()):
+            raise UnknownJobError(f"there is no job {job_id!r}")
+        self.id, self._transport, self._path = job_id, transport, f"jobs/{job_id}"
+
+    def status(self) -> JobStatus:
+        """`state` is queued, running, succeeded, failed or cancelled."""
+        return JobStatus(self._transport.call("GET", self._path))
+
+    def wait(
+        self, timeout: float | None = None, on_status: Callable[[JobStatus], None] | None = None
+    ) -> JobStatus:
+        """The status once the job has ended, in whatever way. `on_status` hears those before."""
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        patience = PATIENCE_SECONDS
+        while True:
+            left = max(0.0, deadline - time.monotonic())
+            query = {"wait": round(min(left, 0.5 if on_status else 30), 3)}
+            answer = self._transport.call(
+                "GET", self._path, params=query, patience=min(left, patience)
+            )
+            status, patience = JobStatus(answer), _RESTART_SECONDS
+            if status.finished is not None:
+                return status
+            if time.monotonic() >= deadline:
+                raise WaitTimeoutError(f"job {self.id} is still {status.state} after {timeout:g} s")
+            if on_status:
+                on_status(status)
+
+    def result(self, timeout: float | None = None) -> Any:
+        """Wait, and return what `reconstruct`, `solve` or `sweep` would have, or raise."""
+        from l0dist.service.archive import unpack
+        from l0dist.service.jobs.results import restore
+
+        self.wait(timeout).raise_unless_succeeded()
+        owner = tempfile.TemporaryDirectory(prefix="l0dist-result-")
+        archive = Path(owner.name, "result.tar")
+        self._transport.call("GET", f"{self._path}/result", save_to=archive)
+        unpack(archive, archive.parent)
+        archive.unlink()
+        return restore(archive.parent, owner.cleanup)
+
+    def cancel(self) -> JobStatus:
+        """Stop the job. One that has already ended is left as it is."""
+        return JobStatus(self._transport.call("POST", f"{self._path}/cancel"))
+
+    def delete(self) -> None:
+        """Delete a job that has ended, with its input and result."""
+        self._transport.call("DELETE", self._path)
+
+    def __repr__(self) -> str:
+        return f"Job({self.id})"
+
+    def _repr_html_(self) -> str:
+        from l0dist.solvers.result import html_table
+
+        return html_table("Job", self.status().summary())

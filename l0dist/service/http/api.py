@@ -1,0 +1,216 @@
+"""The routes under /api/v1/."""
+
+import asyncio
+import hashlib
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import StreamingResponse
+
+from l0dist import __version__
+from l0dist.errors import InputError
+from l0dist.formats.preview import preview_png
+from l0dist.service.archive import Archive
+from l0dist.service.jobs.attempts import AttemptFolder
+from l0dist.service.jobs.bundle import MAX_HEADER_BYTES
+from l0dist.service.jobs.dispatcher import Dispatcher
+from l0dist.service.jobs.intake import Intake
+from l0dist.service.jobs.link import Link
+from l0dist.service.jobs.queue import JobRow, Queue
+from l0dist.service.models import JobRequest, JobStatus, Overview, State
+from l0dist.service.refusals import ConflictError, UnavailableError
+from l0dist.store.results import open_result
+
+_BINARY = {"schema": {"type": "string", "format": "binary"}}
+_UPLOAD = {"requestBody": {"required": True, "content": {"application/octet-stream": _BINARY}}}
+
+
+@dataclass(frozen=True)
+class Api:
+    queue: Queue
+    intake: Intake
+    dispatcher: Dispatcher
+    link: Link
+    waiters: "Waiters"
+
+    def router(self) -> APIRouter:
+        router = APIRouter(prefix="/api/v1")
+        router.post("/jobs", status_code=201)(self.submit)
+        router.post("/jobs/upload", status_code=201, openapi_extra=_UPLOAD)(self.upload)
+        router.get("/jobs")(self.list_jobs)
+        router.delete("/jobs")(self.delete_old_jobs)
+        router.get("/jobs/{job_id}")(self.status)
+        router.delete("/jobs/{job_id}", status_code=204)(self.delete)
+        router.post("/jobs/{job_id}/cancel")(self.cancel)
+        router.get("/jobs/{job_id}/history")(self.history)
+        router.get("/jobs/{job_id}/result", response_class=Response)(self.result)
+        router.get("/jobs/{job_id}/preview.png", response_class=Response)(self.preview)
+        router.get("/overview")(self.overview)
+        router.get("/health", openapi_extra={"security": [{}]})(self.health)
+        return router
+
+    def submit(self, request: JobRequest) -> JobStatus:
+        """Submit a job on files that are under one of the service's data roots."""
+        self._check_open()
+        return self._status(self.intake.accept_files(request))
+
+    async def upload(self, http: Request) -> JobStatus:
+        """Submit a job with its arrays: a line of JSON that declares them, then their bytes."""
+        self._check_open()
+        stream = http.stream()
+        line, rest = await _first_line(stream)
+        request = self.intake.check_header(line, int(http.headers.get("content-length", 0)))
+        digest = hashlib.sha256(line + rest)
+        with self.intake.new_input() as path:
+            with path.open("wb") as file:
+                file.write(line + rest)
+                async for piece in stream:
+                    digest.update(piece)
+                    await run_in_threadpool(file.write, piece)
+            accept = self.intake.accept_upload
+            return self._status(await run_in_threadpool(accept, path, request, digest.hexdigest()))
+
+    def list_jobs(
+        self,
+        state: State | None = None,
+        limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+        offset: Annotated[int, Query(ge=0, le=10**12)] = 0,
+    ) -> list[JobStatus]:
+        """Jobs, the newest first."""
+        return [self._status(job, brief=True) for job in self.queue.newest(state, limit, offset)]
+
+    async def status(
+        self, job_id: str, wait: Annotated[float, Query(ge=0, le=60)] = 0
+    ) -> JobStatus:
+        """A job's status. With `wait`, the answer comes when it ends or that many seconds pass."""
+        if wait:
+            await self.waiters.until_final(job_id, wait)
+        return await run_in_threadpool(lambda: self._status(self.queue.get(job_id)))
+
+    def cancel(self, job_id: str) -> JobStatus:
+        """Cancel a job. One that has already ended is left as it is."""
+        return self._status(self.dispatcher.cancel(job_id))
+
+    def delete(self, job_id: str) -> None:
+        """Delete a job that has ended, with its input and result."""
+        self.dispatcher.delete(job_id)
+
+    def delete_old_jobs(self, older_than: Annotated[float, Query(ge=0)]) -> list[str]:
+        """Delete every job that ended more than `older_than` seconds ago, and list their ids."""
+        old = self.queue.finished_before(time.time() - older_than)
+        for job_id in old:
+            with suppress(InputError):  # Somebody else has just deleted it.
+                self.dispatcher.delete(job_id)
+        return old
+
+    def history(self, job_id: str) -> list[dict[str, float | None]]:
+        """A few hundred rows of the job's convergence so far."""
+        job = self.queue.get(job_id)
+        folder = self.dispatcher.folder(job)
+        return (folder.outcome() or folder.report())["history"]
+
+    def result(self, job_id: str) -> Response:
+        """A tar file that holds the zarr store `result.zarr`."""
+        folder = self._finished(job_id)
+        archive = Archive(folder.path, [folder.result, folder.details])
+        headers = {"Content-Length": str(archive.size)}
+        return StreamingResponse(iter(archive), headers=headers, media_type="application/x-tar")
+
+    def preview(self, job_id: str) -> Response:
+        """The magnitude of the image, or of a sweep's winner."""
+        location = self._finished(job_id).result
+        if self.queue.get(job_id).request.kind == "sweep":
+            from l0dist.sweeps.result import open_sweep
+
+            found: Any = open_sweep(location).best
+        else:
+            found = open_result(location)
+        if not found.axes or found.image.ndim < 2:
+            raise ConflictError(f"the result of job {job_id} is a vector, not an image")
+        return Response(preview_png(found.image, found.axes), media_type="image/png")
+
+    def overview(self) -> Overview:
+        """How many jobs are in each state, and the workers."""
+        view = self.link.view
+        return Overview(
+            version=__version__,
+            counts={state: self.queue.count(state) for state in State},
+            scheduler_connected=view.client is not None,
+            workers=list(view.workers),
+        )
+
+    async def health(self) -> dict[str, str]:
+        """Needs no token, and tells nothing but whether the service takes jobs."""
+        self._check_open()
+        return {"status": "ok"}
+
+    def _check_open(self) -> None:
+        if self.dispatcher.draining:
+            raise UnavailableError("the service is stopping, and takes no more jobs")
+
+    def _finished(self, job_id: str) -> AttemptFolder:
+        job = self.queue.get(job_id)
+        if job.state is not State.SUCCEEDED:
+            raise ConflictError(f"job {job_id} has no result: its state is {job.state}")
+        return self.dispatcher.folder(job)
+
+    def _status(self, job: JobRow, brief: bool = False) -> JobStatus:
+        folder, request = self.dispatcher.folder(job), job.request
+        outcome = folder.outcome() if job.state is State.SUCCEEDED and not brief else None
+        same = ("id", "state", "attempts", "failures", "error", "estimate", "converged")
+        return JobStatus(
+            **{name: getattr(job, name) for name in (*same, "submitted", "started", "finished")},
+            name=request.name,
+            kind=request.kind,
+            method=request.method_name,
+            priority=request.priority,
+            seconds=self.dispatcher.running_seconds(job),
+            progress=folder.report()["progress"] if job.state is State.RUNNING else None,
+            record=outcome["record"] if outcome else None,
+        )
+
+
+class Waiters:
+    """Requests that wait for a job to end. They hold no thread, and are woken, not polled."""
+
+    def __init__(self, queue: Queue) -> None:
+        self._queue = queue
+        self._events: dict[str, set[asyncio.Event]] = defaultdict(set)
+        self._loop: asyncio.AbstractEventLoop | None = None
+        queue.listeners.append(self._changed)
+
+    async def until_final(self, job_id: str, seconds: float) -> None:
+        self._loop, event = asyncio.get_running_loop(), asyncio.Event()
+        self._events[job_id].add(event)
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    while not self._queue.get(job_id).state.is_final:
+                        await event.wait()
+                        event.clear()
+        finally:
+            self._events[job_id].discard(event)
+            if not self._events[job_id]:
+                del self._events[job_id]
+
+    def _changed(self, job_id: str) -> None:
+        for event in list(self._events.get(job_id, ())):
+            if self._loop and not self._loop.is_closed():
+                self._loop.call_soon_threadsafe(event.set)
+
+
+async def _first_line(stream: AsyncIterator[bytes]) -> tuple[bytes, bytes]:
+    received = b""
+    async for piece in stream:
+        received += piece
+        if end := received.find(b"\n", 0, MAX_HEADER_BYTES) + 1:
+            return received[:end], received[end:]
+        if len(received) >= MAX_HEADER_BYTES:
+            break
+    raise InputError(f"an upload begins with a line of JSON of at most {MAX_HEADER_BYTES:,} bytes")

@@ -1,0 +1,125 @@
+"""Doing a job's work: on one worker for a small job, or driving the cluster for a large one."""
+
+import hashlib
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from l0dist.errors import InputError, RunError
+from l0dist.reconstruction.api import reconstruct
+from l0dist.reconstruction.record import versions
+from l0dist.reconstruction.sparse import solve
+from l0dist.service.jobs import inputs, results
+from l0dist.service.jobs.attempts import AttemptFolder, HopelessError, Reporter
+from l0dist.service.jobs.bundle import Bundle, open_bundle
+from l0dist.service.jobs.queue import JobRow
+from l0dist.service.jobs.roots import check_unchanged
+from l0dist.solvers.driver import Hooks
+from l0dist.solvers.result import Status
+from l0dist.store.locations import DamagedStoreError, remove
+
+
+@dataclass(frozen=True)
+class Order:
+    """All that an attempt is told. It holds paths, never arrays."""
+
+    job: JobRow
+    input_file: Path
+    folder: AttemptFolder
+    memory_limit: int | None
+
+
+def execute(order: Order, client: Any = None) -> None:
+    """Run to the end and commit the result in the attempt's folder."""
+    job, folder = order.job, order.folder
+    if not folder.leased:
+        raise InputError(
+            f"a worker cannot see {folder.path}: the workspace must be on a file system that the "
+            "service and the workers share, under the same path"
+        )
+    folder.claim()
+    began, reporter = time.perf_counter(), Reporter(folder)
+    try:
+        _check_input(job)
+        bundle = _open_input(order)
+        made = _RUNNERS[job.request.kind](order, bundle, reporter.hooks, client)
+    except DamagedStoreError as error:
+        if str(folder.work) not in str(error):
+            raise
+        remove(folder.work)  # Unlike results, it is not flushed, so a power cut can spoil it.
+        raise RunError(f"its saved work had to be thrown away: {error}") from error
+    finally:
+        # If the input changed meanwhile, that is the cause of whatever came of it.
+        _check_input(job)
+    if (status := made.record.get("status")) in (Status.DIVERGED, Status.NON_FINITE):
+        raise HopelessError(f"{job.request.method_name} failed ({status}), so there is no result")
+    record = made.record | {"job": job.id, "name": job.request.name, "attempts": job.attempts}
+    record.setdefault("seconds", {"total": round(time.perf_counter() - began, 4)})
+    reporter.hooks.raise_if_cancelled()
+    results.store(folder, made, record)
+    history = [{"step": step, **row} for step, row in enumerate(made.history, start=1)]
+    folder.commit(made.converged, results.plain(record), results.plain(history) or reporter.history)
+
+
+def _check_input(job: JobRow) -> None:
+    if job.request.input and job.stamps is not None:
+        check_unchanged(job.request.input, job.stamps)
+
+
+def _open_input(order: Order) -> Bundle:
+    files = order.job.request.input
+    if files and order.job.stamps is not None:
+        return inputs.gather(**files.model_dump())
+    return open_bundle(order.input_file)
+
+
+def _reconstruct(order: Order, bundle: Bundle, hooks: Hooks, client: Any) -> results.JobOutput:
+    request = order.job.request
+    options: dict[str, Any] = request.options
+    done = reconstruct(
+        inputs.unpack_scan(bundle),
+        request.method_name,
+        client=client,
+        workers=None if client else 0,
+        memory_limit=order.memory_limit,
+        work_directory=order.folder.work,
+        hooks=hooks,
+        **options,
+    )
+    return results.of_reconstruction(done)
+
+
+def _solve(order: Order, bundle: Bundle, hooks: Hooks, client: Any) -> results.JobOutput:
+    request = order.job.request
+    options: dict[str, Any] = request.options | inputs.array_options(bundle)
+    operator, data = inputs.unpack_system(bundle)
+    done = solve(
+        operator, data, request.method_name, checkpoints=order.folder.work, hooks=hooks, **options
+    )
+    return results.of_solve(done, _provenance(order, bundle))
+
+
+def _sweep(order: Order, bundle: Bundle, hooks: Hooks, client: Any) -> results.JobOutput:
+    from l0dist.sweeps.run import sweep
+
+    request = order.job.request
+    unpack = inputs.unpack_scan if inputs.holds_scan(bundle) else inputs.unpack_system
+    options: dict[str, Any] = request.options | inputs.array_options(bundle)
+    options |= {"method": request.method} if request.method else {}
+    subject, store = unpack(bundle), order.folder.result
+    grid = request.grid or ()
+    done = sweep(subject, grid, client=client, store=store, progress=False, hooks=hooks, **options)
+    return results.of_sweep(done, subject, _provenance(order, bundle) | {"grid": grid})
+
+
+_RUNNERS = {"reconstruct": _reconstruct, "solve": _solve, "sweep": _sweep}
+
+
+def _provenance(order: Order, bundle: Bundle) -> dict[str, Any]:
+    digest = hashlib.sha256(bundle.header())
+    for piece in bundle.pieces():
+        digest.update(piece)
+    request = order.job.request
+    settings = {"method": request.method_name, "options": request.options}
+    return {"fingerprint": digest.hexdigest(), **settings, "versions": versions()}

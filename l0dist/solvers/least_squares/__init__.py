@@ -1,0 +1,1 @@
+"""Inner least squares: conjugate gradients, updated Cholesky factors, and sign cones."""

@@ -1,0 +1,219 @@
+"""The default for scans: sparsity with continuation, in a shift-invariant frame."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from l0dist.errors import InputError
+from l0dist.operators.base import Vector
+from l0dist.solvers import reductions, vectors
+from l0dist.solvers.least_squares.conjugate_gradients import spectral_norm
+from l0dist.solvers.method import Method, Problem
+from l0dist.solvers.priors.shrinkage import BLOCK, REACH, shrink
+from l0dist.solvers.result import Status
+
+# With momentum, steps are stable up to 4/3 of 1/‖A‖².
+_STEP = 1.3
+_MOST_MOMENTUM = 0.9
+# The first and the lowest threshold, as shares of the image's peak.
+_FIRST, _FLOOR = 0.1, 0.002
+# The threshold follows this many times the image's change, so it falls as fast as x keeps up ...
+_LEAD = 6.0
+# ... but in one iteration by no more and no less than these factors.
+_FASTEST_FALL, _SLOWEST_FALL = 0.85, 0.975
+_SETTLING_ITERATIONS = 2
+# This near to the limit of iterations, it falls at least fast enough to arrive in time.
+_HURRY = 30
+# Noise allows a high threshold at once, but the phase and the gaps in k-space still take time:
+# more of it where no further coil helps to fill them.
+_FEWEST_ITERATIONS, _FEWEST_WITH_ONE_COIL = 16, 28
+# A threshold at the level of the noise leaves a misfit of at least a third of that level.
+_PER_MISFIT = 3.5
+# As the noise rises between these shares of the peak, the threshold gets a margin over it, and the
+# closing data step, which restores faint detail but also the noise, is shortened.
+_NOISY, _MARGINS, _CLOSING_STEPS = (0.04, 0.09), (1.0, 1.25), (1.0, 0.5)
+_SHIFTS = 6
+# The plastic number's sequence spreads any run of shifts evenly over the block.
+_SHIFT_STRIDES = np.array([0.7548777, 0.5698403])
+
+
+@dataclass(frozen=True)
+class FrameState:
+    x: Vector
+    #: What the latest iteration added to x.
+    move: Vector
+    #: Aᴴb
+    back_projection: Vector
+    data_norm: float
+    #: ‖A‖
+    size: float
+    peak: float
+    closing_step: float
+    #: Where the threshold is heading, and the lowest that this may ever become.
+    last_threshold: float
+    floor: float
+    #: That of the latest iteration.
+    threshold: float = 0.0
+    #: Until the last threshold has had a say, runs with any lower weight pass through this state.
+    steered: bool = False
+    iteration: int = 0
+    #: How many iterations have used the last threshold.
+    settled: int = 0
+    #: The root mean square of `move`.
+    change: float = math.inf
+    #: ‖Ax − b‖ where the latest gradient was taken.
+    misfit: float = math.inf
+
+    def aimed_at(self, weight: float) -> "FrameState":
+        # The shrinkage works in single precision, which resolves nothing finer.
+        last = max(weight / self.size, 1e-6 * self.peak)
+        return replace(self, last_threshold=last, floor=last)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Frame(Method[FrameState]):
+    """Seeks the fixed point x = D_t(x − 1.3 Aᴴ(Ax − b) / ‖A‖²), then takes one more data step.
+
+    D_t is `shrinkage.shrink`: it scales each coefficient of overlapping 8 × 8 DCT blocks by
+    p / (p + t²), where p is its local power, a smooth stand-in for the hard threshold of
+    ½‖Ax − b‖² + λ‖Dx‖₀. D_t is no proximal map, so no objective is exactly minimised. The
+    continuation in t is that of Jiao, Jin and Lu (2015), in a frame instead of a basis.
+
+    x is an image, or (set, *grid) for a scan. The planes of a volume take turns to be shrunk.
+    """
+
+    name: ClassVar[str] = "frame"
+    takes_x0: ClassVar[bool] = True
+
+    #: The last threshold t, in the units of ‖A‖·x. By default it follows from `noise_norm`.
+    weight: float | None = None
+    noise_norm: float | None = None
+    #: `hard` keeps or drops each coefficient.
+    variant: Literal["smooth", "hard"] = "smooth"
+    #: Converged once a pixel's typical change is under this share of the last threshold.
+    tolerance: float = 0.2
+
+    def check(self, problem: Problem) -> None:
+        if not 1 <= len(problem.operator.input_shape) <= 4:
+            raise InputError("frame reconstructs images of 1 to 3 dimensions")
+
+    def default_iterations(self, problem: Problem) -> int:
+        return 150
+
+    def start(self, problem: Problem) -> FrameState:
+        operator = problem.operator
+        back = operator.adjoint(problem.data)
+        size = spectral_norm(operator, back) or 1.0
+        x = back / size**2
+        peak, data_norm = vectors.together(
+            reductions.maximum(abs(x)), reductions.norm(problem.data)
+        )
+        noise = _per_sample(problem, self.noise_norm or 0.0) / size
+        margin, closing = (
+            float(np.interp(noise / (peak or 1), _NOISY, each))
+            for each in (_MARGINS, _CLOSING_STEPS)
+        )
+        floor = _FLOOR * peak
+        last = math.hypot(margin * noise, floor)
+        first = max(_FIRST * peak, 2 * last)
+        state = FrameState(
+            x, vectors.zeros_like(x), back, data_norm, size, peak, closing, last, floor
+        )
+        if self.weight is not None:
+            state = state.aimed_at(self.weight)
+        if problem.x0 is not None and peak:
+            return replace(state, x=problem.x0, threshold=state.last_threshold)
+        return replace(state, threshold=max(first, state.last_threshold))
+
+    def step(self, problem: Problem, state: FrameState) -> FrameState:
+        k, (threshold, steered) = state.iteration, self._next_threshold(problem, state)
+        ahead = vectors.add_scaled(state.x, min(k / (k + 3), _MOST_MOMENTUM), state.move)
+        gradient = problem.operator.normal(ahead) - state.back_projection
+        axis = _first_grid_axis(ahead.shape)
+        function = partial(_shrink_image, threshold, k, self.variant == "hard", axis)
+        descended = vectors.add_scaled(ahead, -_STEP / state.size**2, gradient)
+        x = vectors.stencil(function, REACH, descended, axis=axis)
+        del descended
+        move = x - state.x
+        moved, along, overlap = vectors.together(
+            reductions.norm(move),
+            reductions.dot(ahead, gradient),
+            reductions.dot(ahead, state.back_projection),
+        )
+        misfit = math.sqrt(abs(along - overlap + state.data_norm**2))
+        last = state.last_threshold
+        if threshold == last:
+            # Real noise would leave a misfit. Without one, what was taken for noise is signal.
+            fitted = _PER_MISFIT * _per_sample(problem, misfit) / state.size
+            last = last if fitted > 0.9 * last else max(fitted, state.floor)
+        return replace(
+            state,
+            x=x,
+            move=move,
+            last_threshold=last,
+            threshold=threshold,
+            steered=state.steered or steered,
+            iteration=k + 1,
+            settled=state.settled + 1 if threshold == last else 0,
+            change=moved / math.sqrt(x.size),
+            misfit=misfit,
+        )
+
+    def _next_threshold(self, problem: Problem, state: FrameState) -> tuple[float, bool]:
+        """Also whether the last threshold may have had a say in it."""
+        now, last = state.threshold, state.last_threshold
+        if state.iteration == 0:
+            return now, now == last
+        followed = min(max(_LEAD * state.change, _FASTEST_FALL * now), _SLOWEST_FALL * now)
+        left = self.iteration_limit(problem) - _SETTLING_ITERATIONS - state.iteration + 1
+        if left > _HURRY:
+            return max(followed, last), followed <= last
+        hurried = now * (last / now) ** (1 / left) if left > 1 else last
+        return max(min(followed, hurried), last), True
+
+    def finished(self, problem: Problem, state: FrameState) -> Status | None:
+        if state.peak == 0:  # Aᴴb = 0, so x = 0.
+            return Status.CONVERGED
+        rows, columns = problem.operator.shape
+        fewest = _FEWEST_ITERATIONS if rows > columns else _FEWEST_WITH_ONE_COIL
+        converged = (
+            state.change <= self.tolerance * state.last_threshold
+            and state.settled >= _SETTLING_ITERATIONS
+            and state.iteration >= min(fewest, self.iteration_limit(problem))
+        )
+        return Status.CONVERGED if converged else None
+
+    def metrics(self, state: FrameState) -> dict[str, float]:
+        return {"residual_norm": state.misfit, "threshold": state.threshold, "change": state.change}
+
+    def solution(self, problem: Problem, state: FrameState) -> Vector:
+        gradient = problem.operator.normal(state.x) - state.back_projection
+        return state.x - state.closing_step / state.size**2 * gradient
+
+
+def _per_sample(problem: Problem, norm: float) -> float:
+    return norm / math.sqrt(problem.operator.measurement_count)
+
+
+def _first_grid_axis(shape: tuple[int, ...]) -> int:
+    """1 if the first axis counts sets of coil maps, of which there are one or two."""
+    return int(len(shape) == 4 or (len(shape) > 1 and shape[0] <= 2))
+
+
+def _shrink_image(
+    threshold: float, iteration: int, hard: bool, axis: int, first_row: int, x: np.ndarray
+) -> np.ndarray:
+    turns = _SHIFTS * iteration + np.arange(_SHIFTS)
+    shifts = (np.outer(turns, _SHIFT_STRIDES) % 1 * BLOCK).astype(np.int64)
+    grid = list(range(axis, x.ndim))
+    if len(grid) == 3:
+        del grid[iteration % 3]
+    arranged = np.moveaxis(x, grid, range(-len(grid), 0))
+    rows, columns = (*(x.shape[each] for each in grid), 1)[:2]
+    origin = (first_row if grid[0] == axis else 0, 0)
+    shrunk = shrink(arranged.reshape(-1, rows, columns), threshold, shifts, hard, origin)
+    shrunk = np.moveaxis(shrunk.reshape(arranged.shape), range(-len(grid), 0), grid)
+    return np.ascontiguousarray(shrunk if np.iscomplexobj(x) else shrunk.real)

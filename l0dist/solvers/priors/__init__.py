@@ -1,0 +1,1 @@
+"""What a method assumes of x, as a shrinkage."""

@@ -1,0 +1,206 @@
+"""Sweeps over one problem Ax ≈ b, and over problems that a function makes for each point."""
+
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from l0dist.errors import InputError
+from l0dist.mri import metrics
+from l0dist.mri.masks import seeded, share_kept
+from l0dist.mri.simulation import checked_noise
+from l0dist.operators.base import Operator
+from l0dist.operators.matrix import Matrix
+from l0dist.solvers.driver import Hooks
+from l0dist.solvers.method import Problem
+from l0dist.solvers.options import option_types
+from l0dist.solvers.problem import make_problem, solve_in_process
+from l0dist.solvers.registry import method_class
+from l0dist.solvers.result import Result
+from l0dist.store.identity import identity_of
+from l0dist.sweeps.grid import PROBLEM_AXES, key_of
+from l0dist.sweeps.study import HELD_OUT, Solved, Study, choose_score
+
+_SCORES = ("relative_error", "support_recovery", "psnr")
+_HELD_SHARE = 0.1
+
+
+class ProblemStudy(Study):
+    """`rate` keeps some rows at random, and `noise` adds Gaussian noise as a share of b's peak."""
+
+    default_method = "pdasc"
+    data_axes = PROBLEM_AXES
+
+    def __init__(self, A: Any, b: Any, reference: Any, score: str | None) -> None:
+        self.score = choose_score(score, _SCORES, reference is not None)
+        self._problem = make_problem(A, b)
+        self.reference = None if reference is None else _as_unknown(reference, self._problem)
+        operator, data = self._problem.operator, self._problem.data
+        # An operator with a mask gives zeros where it measures nothing.
+        masked = operator.measurement_count < data.size
+        self._rows = data != 0 if masked else np.ones(data.shape, bool)
+
+    def identity(self) -> str:
+        return identity_of(self._problem.operator, self._problem.data, self.reference)
+
+    def solve(
+        self,
+        shared: Any,
+        options: Mapping[str, Any],
+        hold_out: bool,
+        hooks: Callable[[int], Hooks],
+    ) -> Solved:
+        changes, method, settings = self.split(options)
+        operator = self._problem.operator
+        data, rows = self._degraded(**changes)
+        held = _some(rows, _HELD_SHARE, seeded(0)) if hold_out else np.zeros_like(rows)
+        if hold_out and isinstance(settings.get("noise_norm"), numbers.Real):
+            settings["noise_norm"] *= math.sqrt(1 - held.sum() / rows.sum())
+        kept = rows & ~held
+        A, b = (operator, data) if (kept == self._rows).all() else _only(kept, operator, data)
+        result = solve_in_process(A, b, method, hooks=hooks(0), **settings)
+        scores = {} if self.reference is None else _scores(result.x, self.reference)
+        if hold_out:
+            missed = np.linalg.norm((operator.forward(result.x) - data)[held].astype(complex))
+            scores[HELD_OUT] = float(missed / (np.linalg.norm(data[held].astype(complex)) or 1))
+        return _solved(result, scores)
+
+    def _degraded(
+        self, rate: float = 1, noise: float = 0, seed: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        data, rows = self._problem.data, self._rows
+        if rate != 1:
+            rows = _some(rows, share_kept(rate), seeded(seed, 1))
+        if noise != 0:
+            parts = seeded(seed, 2).standard_normal((2, *data.shape))
+            values = (parts[0] + 1j * parts[1]) / 2**0.5 if np.iscomplexobj(data) else parts[0]
+            data = data + (checked_noise(noise) * abs(data).max() * rows * values).astype(
+                data.dtype
+            )
+        return data, rows
+
+
+class GeneratedStudy(Study):
+    """`make(**axes)` returns A, b, the true x and, optionally, what methods may be told.
+
+    The axes that `make` names as parameters go to it, and the others to the method.
+    """
+
+    default_method = "pdasc"
+
+    def __init__(self, make: Callable[..., Any], score: str | None) -> None:
+        self.score = choose_score(score, _SCORES, True)
+        if self.score == HELD_OUT:
+            raise InputError("generated problems are scored against their true x")
+        self._make = make
+        self.data_axes = tuple(
+            name
+            for name, parameter in inspect.signature(make).parameters.items()
+            if name != "method"
+            and parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+        )
+        self._latest: tuple[str, Problem, np.ndarray, dict[str, Any]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": None}
+
+    def identity(self) -> str:
+        return identity_of(_described(self._make))
+
+    def solve(
+        self,
+        shared: Any,
+        options: Mapping[str, Any],
+        hold_out: bool,
+        hooks: Callable[[int], Hooks],
+    ) -> Solved:
+        axes, method, settings = self.split(options)
+        latest = self._latest  # Points that differ only in their method come one after another.
+        if latest is None or latest[0] != key_of(axes):
+            A, b, x, *told = self._make(**axes)
+            problem = make_problem(A, b)
+            latest = self._latest = key_of(axes), problem, _as_unknown(x, problem), dict(*told)
+        _, problem, truth, known = latest
+        takes = option_types(method_class(method))
+        # PDASC's `sparsity` is only a cap, and the point of the method is not to need one.
+        settings = {
+            name: value
+            for name, value in known.items()
+            if name in takes and (method, name) != ("pdasc", "sparsity")
+        } | settings
+        result = solve_in_process(
+            problem.operator, problem.data, method, hooks=hooks(0), **settings
+        )
+        return _solved(result, _scores(result.x, truth))
+
+
+class _Rows(Operator):
+    """Zeroes all but some entries."""
+
+    def __init__(self, kept: np.ndarray) -> None:
+        self.kept = kept
+        self.input_shape = self.output_shape = kept.shape
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return x * self.kept
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        return y * self.kept
+
+    def norm_bound(self) -> float:
+        return 1.0
+
+    @property
+    def measurement_count(self) -> int:
+        return int(self.kept.sum())
+
+
+def _some(rows: np.ndarray, share: float, generator: np.random.Generator) -> np.ndarray:
+    """Mark a random share of the marked rows: at least one, if there is one."""
+    candidates = generator.permutation(np.flatnonzero(rows))
+    chosen = np.zeros_like(rows)
+    chosen.flat[candidates[: max(1, round(share * len(candidates)))]] = True
+    return chosen
+
+
+def _only(rows: np.ndarray, operator: Operator, data: np.ndarray) -> tuple[Any, np.ndarray]:
+    if isinstance(operator, Matrix):
+        return operator.matrix[np.flatnonzero(rows)], data[rows]
+    fewer = _Rows(rows) @ operator
+    fewer.orthonormal_rows = operator.orthonormal_rows and not operator.real_input
+    return fewer, data * rows
+
+
+def _as_unknown(reference: Any, problem: Problem) -> np.ndarray:
+    values, shape = np.asarray(reference), problem.operator.input_shape
+    if values.size != math.prod(shape):
+        raise InputError(f"the reference has shape {values.shape}, but x has shape {shape}")
+    return metrics.checked_reference(values).reshape(shape)
+
+
+def _scores(x: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    return {name: getattr(metrics, name)(x, truth) for name in _SCORES}
+
+
+def _solved(result: Result, scores: dict[str, float]) -> Solved:
+    return Solved(result.x, result.status, result.iterations, result.history, scores)
+
+
+def _described(function: Any) -> Any:
+    """What decides a function's results, as far as can be seen; the same in every process."""
+    if isinstance(function, partial):
+        return _described(function.func), function.args, function.keywords
+    if not inspect.isfunction(function):
+        return function
+    try:
+        source = inspect.getsource(function)
+    except OSError:
+        source = function.__code__.co_code.hex()
+    seen = inspect.getclosurevars(function)
+    plain = np.ndarray | numbers.Number | str
+    used = {**seen.globals, **seen.nonlocals}
+    return source, {name: used[name] for name in sorted(used) if isinstance(used[name], plain)}

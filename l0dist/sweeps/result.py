@@ -1,0 +1,238 @@
+"""What a sweep returns: a table, lazy images, and the winner."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0dist.errors import InputError, RunError
+from l0dist.formats.atomic import atomic_path
+from l0dist.solvers.result import Status, html_table
+from l0dist.store.locations import Location
+from l0dist.store.sweeps import Record, SweepStore
+from l0dist.sweeps.batches import FAILED
+from l0dist.sweeps.study import HIGHER_IS_BETTER
+
+COLUMNS = ("status", "score", "seconds", "reason", "iterations")
+#: Ends the key of a winner's rerun on all the data.
+RERUN = "-rerun"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Best:
+    """The winning setting, and its solution from all the data."""
+
+    #: The method and every option: `reconstruct(scan, **parameters)` repeats it.
+    parameters: dict[str, Any]
+    score: float
+    status: Status
+    iterations: int
+    axes: tuple[str, ...] | None
+    _sweep: "Sweep"
+    _record: Record
+
+    @cached_property
+    def image(self) -> np.ndarray:
+        return self._sweep.load_image(self._record)
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.image
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @property
+    def history(self) -> list[dict[str, float]]:
+        return json.loads(self._sweep.store.history(self._record))
+
+    def __repr__(self) -> str:
+        return f"Best({describe(self.parameters)}: {self._sweep.score} {self.score:.4g})"
+
+    def _repr_html_(self) -> str:
+        rows = {self._sweep.score: f"{self.score:.4g}", "status": self.status}
+        return html_table("Best setting", self.parameters | rows)
+
+
+class Sweep:
+    """The points that are done, in the grid's order, read from the store on demand."""
+
+    def __init__(
+        self,
+        store: SweepStore,
+        keys: Sequence[str] | None = None,
+        parameters: Sequence[str] | None = None,
+        owner: Any = None,
+    ) -> None:
+        self.store = store
+        self.keys, self._parameters = keys, parameters
+        self._best_keys = store.best_keys()
+        # A temporary folder lasts as long as something refers to it.
+        self._owner = owner
+
+    @property
+    def score(self) -> str:
+        """What the `score` column measures."""
+        return self.store.score
+
+    @property
+    def higher_is_better(self) -> bool:
+        return HIGHER_IS_BETTER[self.score]
+
+    @cached_property
+    def _latest(self) -> dict[str, Record]:
+        return {record["key"]: record for record in self.store.records()}
+
+    @cached_property
+    def _rows(self) -> list[Record]:
+        keys = self.keys or [key for key in self._latest if not key.endswith(RERUN)]
+        return [self._latest[key] for key in keys if key in self._latest]
+
+    @cached_property
+    def parameters(self) -> list[str]:
+        """The names of the table's first columns."""
+        if self._parameters is not None:
+            return list(self._parameters)
+        return list({name: None for row in self._rows for name in row["parameters"]})
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each point. Its index is the point's number in `images` and `history`."""
+        rows = self._rows
+        metrics = [name for name in HIGHER_IS_BETTER if any(name in row["values"] for row in rows)]
+        columns = {name: [row["parameters"].get(name) for row in rows] for name in self.parameters}
+        columns |= {
+            name: [row["values"].get(name) for row in rows] for name in (*COLUMNS, *metrics)
+        }
+        types = dict.fromkeys(("score", "seconds", *metrics), "float64") | {"iterations": "Int64"}
+        for name in self.parameters:  # Whole numbers with gaps would otherwise turn into floats.
+            if {type(value) for value in columns[name]} == {int, type(None)}:
+                types[name] = "Int64"
+        return pd.DataFrame(columns).astype(types)
+
+    @property
+    def images(self) -> "Images":
+        """`images[row]` reads that point's image, made without any samples that were held out."""
+        return Images(self, self._rows)
+
+    @property
+    def reference(self) -> np.ndarray | None:
+        return self.store.reference()
+
+    def setting(self, row: int) -> dict[str, Any]:
+        """A row's values on those axes that it has."""
+        given = self._rows[row]["parameters"]
+        return {name: given[name] for name in self.parameters if name in given}
+
+    def history(self, row: int) -> list[dict[str, float]]:
+        return json.loads(self.store.history(self._rows[row]))
+
+    @cached_property
+    def best(self) -> Best:
+        if not self._best_keys:
+            if self._rows and all(row["values"]["status"] == FAILED for row in self._rows):
+                first = self._rows[0]["values"]
+                kind = InputError if first["bad_input"] else RunError
+                raise kind(f"every point failed; the first: {first['reason']}")
+            raise RunError("the sweep did not finish, so it has no winner yet: run it again")
+        winner, rerun = (self._latest[self._best_keys[name]] for name in ("winner", "rerun"))
+        values = rerun["values"]
+        if values["status"] == FAILED:
+            raise RunError(f"the winner failed on all the data: {values['reason']}")
+        return Best(
+            winner["parameters"],
+            winner["values"]["score"],
+            Status(values["status"]),
+            values["iterations"],
+            self.store.axes,
+            self,
+            rerun,
+        )
+
+    def load_image(self, record: Record) -> np.ndarray:
+        if (image := self.store.image(record)) is None:
+            raise InputError(
+                f"this point has no image: {record['values']['reason'] or 'none kept'}"
+            )
+        return image
+
+    def to_csv(self, path: str | Path, overwrite: bool = False) -> None:
+        """Write the table. Text that a spreadsheet would run as a formula gets a leading quote."""
+        table = self.table.astype(object).map(_as_text).rename(columns=_as_text)
+        with atomic_path(path, overwrite) as partial:
+            table.to_csv(partial, index=False)
+
+    def summary(self) -> dict[str, Any]:
+        """The outcome in brief, as JSON."""
+        winner = self._latest[self._best_keys["winner"]] if self._best_keys else None
+        score = winner["values"]["score"] if winner else math.nan
+        return {
+            "points": len(self),
+            "failed": sum(row["values"]["status"] == FAILED for row in self._rows),
+            "score": self.score,
+            "higher_is_better": self.higher_is_better,
+            "best": winner["parameters"] if winner else None,
+            "best_score": score if math.isfinite(score) else None,
+        }
+
+    def headline(self) -> dict[str, str]:
+        summary = self.summary()
+        return {
+            "points": f"{summary['points']} ({summary['failed']} failed)",
+            "score": f"{self.score}, {'higher' if self.higher_is_better else 'lower'} is better",
+            "best": describe(summary["best"]) if summary["best"] else "none",
+        }
+
+    def ranked(self) -> pd.DataFrame:
+        """The table, best first."""
+        return self.table.sort_values("score", ascending=not self.higher_is_better, kind="stable")
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        return f"Sweep({'; '.join(f'{name}: {text}' for name, text in self.headline().items())})"
+
+    def _repr_html_(self) -> str:
+        leaders = self.ranked().head(8).drop(columns=self.score, errors="ignore")
+        return html_table("Sweep", self.headline()) + leaders.to_html(float_format="{:.4g}".format)
+
+
+class Images(Sequence[np.ndarray]):
+    def __init__(self, sweep: Sweep, rows: list[Record]) -> None:
+        self._sweep, self._rows = sweep, rows
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, row: Any) -> Any:
+        if isinstance(row, slice):
+            return Images(self._sweep, self._rows[row])
+        return self._sweep.load_image(self._rows[row])
+
+
+def open_sweep(store: Location) -> Sweep:
+    """Every point in a store, whichever run made it. The sweep may still be running."""
+    return Sweep(SweepStore(store))
+
+
+def describe(parameters: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}"
+        for name, value in parameters.items()
+    )
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, str) and (
+        value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+    ):
+        return "'" + value
+    return value

@@ -1,0 +1,144 @@
+"""`l0dist.sweep`: try many settings, score each, and keep the best."""
+
+import os
+import tempfile
+import time
+import warnings
+import weakref
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from typing import Any
+
+from l0dist.cluster.machine import parse_memory
+from l0dist.errors import InputError
+from l0dist.mri.scan import Scan
+from l0dist.solvers.driver import NO_HOOKS, Hooks
+from l0dist.store.locations import Location, remove
+from l0dist.store.sweeps import SweepStore
+from l0dist.sweeps import batches
+from l0dist.sweeps.batches import Point
+from l0dist.sweeps.grid import Grid, check_names, expand, key_of, label
+from l0dist.sweeps.ledger import Ledger
+from l0dist.sweeps.result import COLUMNS, RERUN, Sweep
+from l0dist.sweeps.runner import Runner
+from l0dist.sweeps.study import HELD_OUT, HIGHER_IS_BETTER, Study
+
+
+def sweep(
+    subject: Any,
+    grid: Grid,
+    *,
+    client: Any = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    store: Location | None = None,
+    reference: Any = None,
+    score: str | None = None,
+    draws: int | None = None,
+    draw_seed: int = 0,
+    progress: bool | None = None,
+    on_row: Callable[[dict[str, Any]], None] | None = None,
+    hooks: Hooks = NO_HOOKS,
+    **options: Any,
+) -> Sweep:
+    """Solve `subject` at every point of `grid`, with `options` fixed.
+
+    `subject` is a Scan or its file, a pair (A, b), or a function that makes (A, b, x) from some of
+    the axes. `grid` maps names to lists of values, or is a list of such mappings; with `draws`,
+    points are drawn at random, and an axis may be a distribution.
+
+    With a `reference`, the score is PSNR for a scan (higher is better) and the relative error for
+    a problem. Without one it is the error on held-out samples (lower is better).
+
+    The same `store` again computes only what is missing. Without `client` or `workers`, points
+    run in this process unless they prove slow; `workers=0` keeps them there. `on_row` is given
+    each row as it arrives. After an interrupt, what is done is in the `store`; with no store,
+    the interrupt ends only the sweep, and the rows that are done are returned.
+    """
+    listed = expand(grid, draws, draw_seed)
+    names = list({name: None for point in listed for name in point})
+    if twice := options.keys() & set(names):
+        raise InputError(f"{min(twice)} is both an axis and a fixed option")
+    if workers is not None and not (isinstance(workers, int) and workers >= 0):
+        raise InputError(f"workers must be a whole number, 0 or more, not {workers!r}")
+    parse_memory(memory_limit)
+    study = _study(subject, reference, score, [*names, *options])
+    check_names([dict.fromkeys(names), options], study.axes is not None, study.data_axes)
+    if taken := {*COLUMNS, *HIGHER_IS_BETTER}.intersection(names):
+        raise InputError(f"an axis cannot be called {min(taken)!r}, as a column of the table is")
+
+    settings = [{"method": study.default_method, **options, **point} for point in listed]
+    varied = [name for name in names if len({label(point.get(name)) for point in listed}) > 1]
+    keys = [key_of(point) for point in settings]
+    stored = _open_store(store, study)
+    try:
+        with ExitStack() as stack:
+            ledger = Ledger(stored, dict(zip(keys, settings, strict=True)), hooks, progress, on_row)
+            stack.enter_context(closing(ledger))
+            runner = Runner(study, stack, hooks, client, workers, memory_limit)
+            for outcomes in runner.run(batches.in_running_order(study, ledger.missing(), varied)):
+                ledger.enter(outcomes)
+            _rerun_winner(study, runner, ledger)
+    except KeyboardInterrupt:
+        if store:
+            raise
+        warnings.warn("the sweep was interrupted: these are the rows that were done", stacklevel=2)
+    return Sweep(stored, keys, names)
+
+
+def _open_store(location: Location | None, study: Study) -> SweepStore:
+    """With no location, a temporary folder that lasts as long as something can read it."""
+    identity = study.identity()
+    folder = location or tempfile.mkdtemp(prefix="l0dist-sweep-")
+    store = SweepStore.create_or_resume(folder, identity, study.score, study.axes)
+    if not location:
+        weakref.finalize(store, remove, folder)
+    store.keep_reference(study.reference)
+    return store
+
+
+def _study(subject: Any, reference: Any, score: str | None, names: Sequence[str]) -> Study:
+    if isinstance(reference, str | os.PathLike):
+        from l0dist.formats.reading import read_array
+
+        reference = read_array(os.fspath(reference))
+    if isinstance(subject, str | os.PathLike):
+        from l0dist.store.reading import read
+
+        subject = read(os.fspath(subject))
+    if isinstance(subject, Scan):
+        from l0dist.sweeps.scans import ScanStudy
+
+        return ScanStudy(subject, reference, score, names)
+    from l0dist.sweeps.problems import GeneratedStudy, ProblemStudy
+
+    if isinstance(subject, tuple | list) and len(subject) == 2:
+        return ProblemStudy(subject[0], subject[1], reference, score)
+    if callable(subject) and reference is None:
+        return GeneratedStudy(subject, score)
+    raise InputError(
+        "a sweep takes a Scan, its file, a pair (A, b), or a function that makes (A, b, x) and so "
+        f"needs no reference, not {type(subject).__name__}"
+    )
+
+
+def _rerun_winner(study: Study, runner: Runner, ledger: Ledger) -> None:
+    """Give the winner all the data, unless it has had them."""
+    if ledger.winner is None:
+        ledger.finish(None)
+        return
+    options = ledger.settings[ledger.winner]
+    key = ledger.winner + RERUN if study.score == HELD_OUT or study.partial else ledger.winner
+    if not ledger.has(key):
+        point = Point(key, options, repr(study.sharing(options)), final=True)
+        if study.partial:
+            began = time.perf_counter()
+            solved = study.solve_whole(
+                options, runner.client, Hooks(cancelled=runner.hooks.cancelled)
+            )
+            ledger.store.append([batches.success(point, solved, "", time.perf_counter() - began)])
+        else:
+            for outcomes in runner.run([point]):
+                runner.hooks.raise_if_cancelled()
+                ledger.store.append(outcomes)
+    ledger.finish(key)

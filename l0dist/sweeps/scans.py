@@ -1,0 +1,174 @@
+"""Sweeps over one scan, whose calibration and coil maps are shared by all points that can."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from l0dist.errors import InputError
+from l0dist.formats.contents import check_memory
+from l0dist.mri import metrics
+from l0dist.mri.block import Block
+from l0dist.mri.coils.calibration import Calibration, calibrate, choose_blocks
+from l0dist.mri.holdout import HoldOut, hold_out
+from l0dist.mri.imaging import reconstruct_block, solve_model, to_image
+from l0dist.mri.model import Model, prepare
+from l0dist.mri.partition import Partition, energy, in_memory_blocks
+from l0dist.mri.regrid import on_fast_grid
+from l0dist.mri.scan import Scan
+from l0dist.mri.settings import Settings
+from l0dist.mri.simulation import is_fully_sampled, root_sum_of_squares, undersample
+from l0dist.mri.survey import survey
+from l0dist.reconstruction.result import overall_status
+from l0dist.solvers.driver import Hooks
+from l0dist.solvers.result import Status
+from l0dist.store.identity import identity_of
+from l0dist.sweeps.grid import SCAN_AXES, key_of
+from l0dist.sweeps.study import HELD_OUT, Solved, Study, choose_score
+
+_SCORES = ("psnr", "ssim", "relative_error")
+#: Of a larger scan, points reconstruct only a few blocks; the winner then gets all of them.
+_WHOLE_BYTES = 2**27
+_SAMPLED_BLOCKS = 8
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A block that is ready to solve. One that needs no solver has its image instead."""
+
+    image: np.ndarray | None = None
+    model: Model | None = None
+    held: HoldOut | None = None
+    #: The held samples' weighted energy, and how much of it coil compression dropped.
+    energy: float = 0.0
+    dropped: float = 0.0
+
+
+class ScanStudy(Study):
+    default_method = "frame"
+    data_axes = SCAN_AXES
+
+    def __init__(
+        self, scan: Scan, reference: Any, score: str | None, names: Collection[str]
+    ) -> None:
+        size = 8 * math.prod(scan.shape)
+        check_memory("a sweep of this scan", 3 * size)
+        found = survey(scan)
+        self._scan, self._fingerprint = scan, found.fingerprint
+        self._geometry = Partition.of(scan, found.sampling)
+        self.axes = self._geometry.image_axes
+        self._numbers = list(range(self._geometry.count))
+        self.partial = size > _WHOLE_BYTES and self._geometry.count > _SAMPLED_BLOCKS
+        if self.partial:
+            spread = np.linspace(0.15, 0.85, _SAMPLED_BLOCKS) * self._geometry.count
+            self._numbers = np.unique(spread.astype(int)).tolist()
+        if reference is None and {"rate", "noise"} & set(names) and is_fully_sampled(scan):
+            reference = root_sum_of_squares(scan)
+        self.reference = None if reference is None else self._fitted(reference)
+        self.score = choose_score(score, _SCORES, reference is not None)
+
+    def _fitted(self, reference: Any) -> np.ndarray:
+        values, shape = metrics.checked_reference(reference), self._geometry.image_shape
+        if values.squeeze().shape != tuple(size for size in shape if size > 1):
+            raise InputError(f"the reference has shape {values.shape}, but the image {shape}")
+        whole = np.abs(values.reshape(shape).astype(np.complex64))
+        if self.partial:
+            return np.stack(
+                [whole[self._geometry.image_region(n)].squeeze() for n in self._numbers]
+            )
+        return whole
+
+    def identity(self) -> str:
+        return identity_of(self._fingerprint, self.reference)
+
+    def sharing(self, options: Mapping[str, Any]) -> Any:
+        try:
+            return key_of(self.split(options)[0]), self._settings(options).calibration_key
+        except InputError as error:
+            return str(error)
+
+    def prepare(self, options: Mapping[str, Any]) -> tuple[Partition, list[_Part]]:
+        settings, scan = self._settings(options), self._degraded(options)
+        geometry, blocks = in_memory_blocks(scan)
+        if self.partial and geometry != self._geometry:
+            raise InputError("this sampling changes how the scan splits, so points cannot compare")
+        chosen = choose_blocks([energy(block.kspace) for block in blocks])
+        calibration = calibrate([blocks[n] for n in chosen], settings, scan.noise_covariance)
+        used = [blocks[number] for number in self._numbers] if self.partial else blocks
+        return geometry, [self._part(block, calibration, settings) for block in used]
+
+    def _part(self, block: Block, calibration: Calibration, settings: Settings) -> _Part:
+        if settings.method == "zero-filled" or not block.kspace.any():
+            return _Part(image=reconstruct_block(block, calibration, settings).image)
+        model = prepare(block, calibration, settings)
+        if self.score != HELD_OUT:
+            return _Part(model=model)
+        held = hold_out(model.mask, on_grid=block.trajectory is None)
+        kept = total = held.energy(model.data)
+        # Otherwise fewer virtual coils would win, merely by having less to predict.
+        if len(model.data) < len(block.kspace) and block.trajectory is None:
+            raw = on_fast_grid(block).kspace
+            total = held.energy(np.tensordot(calibration.whitening / model.scale, raw, 1))
+        return _Part(None, model, held, total, max(total - kept, 0))
+
+    def solve(
+        self,
+        shared: tuple[Partition, list[_Part]],
+        options: Mapping[str, Any],
+        hold_out: bool,
+        hooks: Callable[[int], Hooks],
+    ) -> Solved:
+        settings, (geometry, parts) = self._settings(options), shared
+        images, statuses, missed = [], [Status.CONVERGED], 0.0
+        history: list[dict[str, float]] = []
+        for number, part in enumerate(parts):
+            if part.model is None:
+                images.append(part.image)
+                continue
+            held = part.held if hold_out else None
+            model = part.model.restricted(~held.held) if held else part.model
+            result = solve_model(model, settings, hooks(number))
+            images.append(to_image(model, result.x))
+            if held:
+                predicted = part.model.operator.forward(result.x)
+                missed += held.energy(predicted - part.model.data) + part.dropped
+            statuses.append(result.status)
+            history = max(history, result.history, key=len)
+        image = self._assembled(geometry, images)
+        scores = self._scores(image)
+        if hold_out:
+            # Zero-filling predicts zero for every sample that it was not given.
+            total = sum(part.energy for part in parts)
+            scores[HELD_OUT] = math.sqrt(missed / total) if total else 1.0
+        return Solved(image, overall_status(statuses), len(history), history, scores)
+
+    def solve_whole(self, options: Mapping[str, Any], client: Any, hooks: Hooks) -> Solved:
+        from l0dist.reconstruction.api import reconstruct
+
+        _, method, settings = self.split(options)
+        whole = reconstruct(self._degraded(options), method, client=client, hooks=hooks, **settings)
+        return Solved(whole.array, whole.status, 0, whole.history, {})
+
+    def _settings(self, options: Mapping[str, Any]) -> Settings:
+        settings = Settings.parse(*self.split(options)[1:])
+        settings.check_size(self._geometry.block_shape, self._geometry.coils)
+        return settings
+
+    def _degraded(self, options: Mapping[str, Any]) -> Scan:
+        changes = self.split(options)[0]
+        if not changes:
+            return self._scan
+        return undersample(self._scan, changes.pop("rate", 1), **changes)[0]
+
+    def _assembled(self, geometry: Partition, images: list[Any]) -> np.ndarray:
+        if self.partial:
+            return np.stack([geometry.cropped(image).squeeze() for image in images])
+        return geometry.assemble(images)
+
+    def _scores(self, image: np.ndarray) -> dict[str, float]:
+        if self.reference is None:
+            return {}
+        magnitude = np.abs(image)
+        return {name: getattr(metrics, name)(magnitude, self.reference) for name in _SCORES}
