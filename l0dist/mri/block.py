@@ -1,15 +1,22 @@
-"""The unit of reconstruction: one slice, frame, plane or whole volume, held in memory."""
+"""The unit of reconstruction: one slice, plane, volume or series, held in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from l0dist.solvers.result import Status
 
+#: The arrays that have a first axis for the frames when a block is a series.
+_PER_FRAME = ("kspace", "mask", "reference", "trajectory", "density")
+
 
 @dataclass(frozen=True)
 class Block:
-    """One image's worth of finite complex64 k-space, with no spatial axis of size 1."""
+    """Finite complex64 k-space that is solved as one problem, with no spatial axis of size 1.
+
+    The shapes below are those of a single image. In a series, every array but `maps` has one
+    further, first axis that counts the frames; a frame may hold no sample at all.
+    """
 
     #: (coil, *grid), centred and zero off the mask; or (coil, sample) along a trajectory.
     kspace: np.ndarray
@@ -25,17 +32,37 @@ class Block:
     density: np.ndarray | None = None
     #: The grid on which to reconstruct a trajectory.
     matrix: tuple[int, ...] | None = None
+    #: The name of the scan's axis that is solved as one series, such as "frame" or "echo".
+    joint: str | None = None
 
     @property
     def image_shape(self) -> tuple[int, ...]:
-        return self.matrix or self.kspace.shape[1:]
+        """The grid of one image."""
+        return self.matrix or self.mask.shape[bool(self.joint) :]
+
+    @property
+    def coils(self) -> int:
+        return self.kspace.shape[bool(self.joint)]
+
+    def frames(self) -> list["Block"]:
+        """Each frame of a series as a block of its own; any other block is its one frame."""
+        if not self.joint:
+            return [self]
+        arrays = {name: array for name in _PER_FRAME if (array := getattr(self, name)) is not None}
+        return [
+            replace(self, joint=None, **{name: array[number] for name, array in arrays.items()})
+            for number in range(len(self.kspace))
+        ]
 
 
 @dataclass(frozen=True)
 class BlockImage:
-    """A block's complex64 image in the data's own units, uncropped, and how its solve ended."""
+    """What a block gives: its image, how the solve ended, and what was chosen on the way."""
 
+    #: Complex64 in the data's own units, uncropped: (*grid), or (frame, *grid) for a series.
     image: np.ndarray
-    status: Status
-    iterations: int
-    history: list[dict[str, float]]
+    status: Status = Status.CONVERGED
+    iterations: int = 0
+    history: list[dict[str, float]] = field(default_factory=list)
+    #: Numbers that were chosen or found automatically, by name, for the record.
+    choices: dict[str, float] = field(default_factory=dict)

@@ -17,16 +17,18 @@ from l0dist.operators.fft import centred_fft
 from l0dist.solvers.driver import NO_HOOKS, Hooks, run
 from l0dist.solvers.method import Problem
 from l0dist.solvers.registry import make_method
-from l0dist.solvers.result import Result, Status
+from l0dist.solvers.result import Result
 
 
 def reconstruct_block(
     block: Block, calibration: Calibration, settings: Settings, hooks: Hooks = NO_HOOKS
 ) -> BlockImage:
     if not block.kspace.any():
-        return BlockImage(np.zeros(block.image_shape, np.complex64), Status.CONVERGED, 0, [])
-    if settings.method == "zero-filled":
-        return BlockImage(_zero_filled(block, calibration.scale), Status.CONVERGED, 0, [])
+        return BlockImage(
+            np.zeros((*block.kspace.shape[: bool(block.joint)], *block.image_shape), np.complex64)
+        )
+    if not settings.kind.needs_model:
+        return BlockImage(_zero_filled(block, calibration.scale))
     model = prepare(block, calibration, settings)
     result = solve_model(model, settings, hooks)
     return BlockImage(to_image(model, result.x), result.status, result.iterations, result.history)

@@ -1,25 +1,19 @@
 """A reconstruction's options: those of the coil model, and those of the method."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 
 from l0dist.errors import InputError, unknown_name
+from l0dist.solvers.method import Method
 from l0dist.solvers.options import build, option_types
 from l0dist.solvers.registry import make_method, method_class
 
-# Methods that admit one coefficient an iteration, each at the cost of a least-squares solve.
-_ONE_AT_A_TIME = ("omp", "dual-descent", "gradient-pursuit")
+# Of a method that admits one coefficient an iteration.
 _MOST_SINGLE_STEPS = 2000
-# What is taken from the scan for those methods that need something other than `noise_norm`.
-_INFERRED = {
-    "fista": ("weight",),
-    **dict.fromkeys(("iht", "htp", "cosamp"), ("sparsity",)),
-    **dict.fromkeys(("alternating-projections", "raar"), ("sparsity", "noise_norm")),
-}
 # Of an image's wavelet coefficients, about this share of the samples' number matters.
 _SPARSE_SHARE = 0.3
 # Even without noise, coil maps explain the data only to about this share of the image's peak.
@@ -42,7 +36,7 @@ class CoilOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class WaveletOptions:
-    """The basis in which every method but `frame` and `zero-filled` seeks a sparse image."""
+    """The basis in which a method that needs one seeks a sparse image."""
 
     wavelet: str = "db2"
     levels: int = 4
@@ -56,6 +50,10 @@ class Settings:
     coil: CoilOptions
     basis: WaveletOptions | None
     method_options: dict[str, Any]
+    #: The axis to solve as one series, "none", or None to let the sampling decide.
+    joint: str | None = None
+    #: The user's f(image, threshold) -> image, in place of our shrinkage. It is not in `options`.
+    prior: Callable[[np.ndarray, float], np.ndarray] | None = None
 
     @classmethod
     def parse(cls, method: str = "frame", options: Mapping[str, Any] | None = None) -> "Settings":
@@ -63,10 +61,10 @@ class Settings:
             name: value.item() if isinstance(value, np.generic) else value
             for name, value in (options or {}).items()
         }
-        over_wavelets = method not in ("frame", "zero-filled")
-        own = option_types(method_class(method))
+        kind, prior = method_class(method), given.pop("prior", None)
+        own, over_wavelets = option_types(kind), kind.needs_basis
         coil, basis = option_types(CoilOptions), option_types(WaveletOptions)
-        known = own | coil | (basis if over_wavelets else {})
+        known = own | coil | {"joint": str} | (basis if over_wavelets else {})
         for name in given:
             if name not in known:
                 raise unknown_name(f"{method} option", name, known)
@@ -80,7 +78,15 @@ class Settings:
             build(CoilOptions, among(coil), method),
             build(WaveletOptions, among(basis), method) if over_wavelets else None,
             among(own),
+            given.get("joint"),
+            prior,
         )
+        if not isinstance(settings.joint, str | None):
+            raise InputError(f"joint must name an axis, or be 'none', not {settings.joint!r}")
+        if prior is not None and not callable(prior):
+            raise InputError("prior must be a Python function f(image, threshold) -> image")
+        if prior is not None and not kind.takes_prior:
+            raise InputError(f"{method} takes no prior: use frame")
         make_method(method, settings.completed(noise=0.01, samples=100, pixels=100))
         if settings.basis:
             from l0dist.operators.wavelet import Wavelet
@@ -89,16 +95,21 @@ class Settings:
         return settings
 
     @property
+    def kind(self) -> type[Method[Any]]:
+        """The method's class, which declares what it needs."""
+        return method_class(self.method)
+
+    @property
     def calibration_key(self) -> tuple[Any, ...]:
         """Equal for settings that can share a calibration and its coil maps."""
-        return self.method == "zero-filled", *astuple(self.coil)
+        return self.kind.needs_model, self.kind.takes_prior, self.joint, *astuple(self.coil)
 
     def completed(self, noise: float, samples: int, pixels: int) -> dict[str, Any]:
         """The method's options, with those that the user left out taken from the scan.
 
         `noise` is that of one sample, with the data scaled so that the image's peak is near 1.
         """
-        own = option_types(method_class(self.method))
+        own = option_types(self.kind)
         level = math.hypot(noise, _MODEL_ERROR)
         inferred = {
             "noise_norm": level * math.sqrt(samples),
@@ -106,14 +117,14 @@ class Settings:
             "weight": 0.3 * level,
         }
         chosen = {name: value for name, value in self.method_options.items() if value is not None}
-        wanted = _INFERRED.get(self.method, ("noise_norm",))
+        wanted = self.kind.needs
         if "sparsity" in chosen and "sparsity" not in wanted:
             return chosen  # The user has said where to stop.
         return {name: inferred[name] for name in wanted if name in own} | chosen
 
     def check_size(self, image_shape: Sequence[int], coils: int) -> None:
         """Refuse a method that would take hours on an image of this size."""
-        if self.method not in _ONE_AT_A_TIME:
+        if not self.kind.one_atom_a_step:
             return
         if any(self.method_options.get(name) for name in ("sparsity", "max_iterations")):
             return

@@ -262,10 +262,10 @@ def _coupled(scan: Scan, settings: Settings, resources: Resources, blocks: Plan 
 def _effort(scan: Scan, geometry: Partition, settings: Settings) -> float:
     """One block's work. By default a pixel costs as much to shrink as eight coils' FFTs."""
     pixels = math.prod(geometry.block_shape) * (1 if scan.trajectory is None else 4)
-    if settings.method == "zero-filled":
+    if not settings.kind.needs_model:
         return pixels * scan.coils / 8
     iterations = settings.options.get("max_iterations") or 0
-    return pixels * (scan.coils + 8) * max(1 if settings.method == "frame" else 8, iterations / 30)
+    return pixels * (scan.coils + 8) * max(8 if settings.basis else 1, iterations / 30)
 
 
 def _why_blocks(geometry: Partition) -> str:

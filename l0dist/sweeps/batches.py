@@ -15,7 +15,7 @@ from l0dist.errors import CancelledError, Error, InputError, RunError
 from l0dist.solvers.driver import Hooks
 from l0dist.store.sweeps import Outcome
 from l0dist.sweeps.grid import key_of, label
-from l0dist.sweeps.paths import Place, Trail, place_on_path
+from l0dist.sweeps.paths import Place, SharedPath, place_on_path
 from l0dist.sweeps.study import HELD_OUT, Solved, Study
 
 FAILED = "failed"
@@ -59,10 +59,10 @@ class Prepared:
 
     def __init__(self, data: Any) -> None:
         self.data = data
-        self.trails: dict[int, Trail] = defaultdict(Trail)
+        self.paths: dict[int, SharedPath] = defaultdict(SharedPath)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Prepared, (self.data,)  # Trails stay with their worker.
+        return Prepared, (self.data,)  # Paths stay with their worker.
 
 
 def in_running_order(
@@ -139,10 +139,10 @@ def run_batch(
     if isinstance(shared, Fault):
         return [failure(point, shared) for point in points]
     outcomes: list[Outcome] = []
-    trail, size, began = shared.trails[threading.get_ident()], 0, time.monotonic()
+    path, size, began = shared.paths[threading.get_ident()], 0, time.monotonic()
     for point, following in zip(points, [*points[1:], None], strict=True):
-        trail.move_to(point.place)
-        outcomes.append(_run_point(study, shared.data, point, partial(trail.hooks, cancelled)))
+        path.move_to(point.place)
+        outcomes.append(_run_point(study, shared.data, point, partial(path.hooks, cancelled)))
         goes_on = following is not None and _follows(point, following)
         size += outcomes[-1].nbytes
         allowed = _SLOW_PATH_SECONDS if goes_on else _SLOW_SECONDS

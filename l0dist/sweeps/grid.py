@@ -57,7 +57,9 @@ def check_names(
         data_axes = SCAN_AXES if for_scan else PROBLEM_AXES
     known = {"method", *data_axes}
     known.update(
-        [*option_types(CoilOptions), *option_types(WaveletOptions)] if for_scan else ["x0"]
+        [*option_types(CoilOptions), *option_types(WaveletOptions), "joint", "prior"]
+        if for_scan
+        else ["x0"]
     )
     names = {name for point in points for name in point}
     for method in ("frame", "pdasc", *METHODS):

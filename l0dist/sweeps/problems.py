@@ -125,13 +125,9 @@ class GeneratedStudy(Study):
             problem = make_problem(A, b)
             latest = self._latest = key_of(axes), problem, _as_unknown(x, problem), dict(*told)
         _, problem, truth, known = latest
-        takes = option_types(method_class(method))
-        # PDASC's `sparsity` is only a cap, and the point of the method is not to need one.
-        settings = {
-            name: value
-            for name, value in known.items()
-            if name in takes and (method, name) != ("pdasc", "sparsity")
-        } | settings
+        kind = method_class(method)
+        takes = option_types(kind).keys() - kind.caps
+        settings = {name: value for name, value in known.items() if name in takes} | settings
         result = solve_in_process(
             problem.operator, problem.data, method, hooks=hooks(0), **settings
         )

@@ -100,7 +100,7 @@ class ScanStudy(Study):
         return geometry, [self._part(block, calibration, settings) for block in used]
 
     def _part(self, block: Block, calibration: Calibration, settings: Settings) -> _Part:
-        if settings.method == "zero-filled" or not block.kspace.any():
+        if not settings.kind.needs_model or not block.kspace.any():
             return _Part(image=reconstruct_block(block, calibration, settings).image)
         model = prepare(block, calibration, settings)
         if self.score != HELD_OUT:

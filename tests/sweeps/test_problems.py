@@ -13,7 +13,6 @@ from l0dist.solvers.methods.pdasc import Pdasc
 from l0dist.solvers.options import option_types
 from l0dist.solvers.registry import METHODS, method_class
 from l0dist.sweeps.generators import random_problem
-from l0dist.sweeps.paths import STOPS
 
 SPARSITIES = {"sparsity": [2, 8, 45]}
 
@@ -62,7 +61,12 @@ def test_a_store_tells_generators_apart(tmp_path):
 
 
 PATHS = [(name, "max_iterations") for name in METHODS if name != "zero-filled"]
-PATHS += [(name, option) for name, options in STOPS.items() for option in options]
+PATHS += [
+    (name, option)
+    for name in METHODS
+    for option in method_class(name).stopping_options
+    if option != "max_iterations"
+]
 VALUES = {
     "max_iterations": [9, 3, 6, 30],
     "noise_norm": [0.01, 20.0, 3.0, 1e-4],

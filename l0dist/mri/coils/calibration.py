@@ -103,7 +103,7 @@ def _examine(block: Block, whitening: np.ndarray, settings: Settings) -> _Findin
     peak = peak or float(np.abs(block.kspace).max())
     samples = whitening @ centre.reshape(len(centre), -1)
     noise, folded = estimate_noise(block, whitening), 0.0
-    if len(centre) > 1 and block.maps is None and settings.method != "zero-filled":
+    if len(centre) > 1 and block.maps is None and settings.kind.needs_model:
         region = centre if block.trajectory is not None else calibration_region(block)
         if settings.coil.map_sets is None and region.any():
             region, power = virtual_coils(region, whitening / peak)

@@ -16,6 +16,7 @@ class AlternatingProjections(Projections):
     """
 
     name: ClassVar[str] = "alternating-projections"
+    needs = ("sparsity", "noise_norm")
 
     def step(self, problem: Problem, state: Iterate) -> Iterate:
         sparse = self._sparse_point(state.shadow)

@@ -46,6 +46,7 @@ class DualDescent(Greedy[Descent]):
     """
 
     name: ClassVar[str] = "dual-descent"
+    one_atom_a_step = True
 
     rescaling: Literal["greedy", "dynamic", "recourse"] = "dynamic"
 

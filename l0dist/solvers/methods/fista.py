@@ -53,6 +53,7 @@ class Fista(Method[FistaState]):
     """
 
     name = "fista"
+    needs = ("weight",)
     takes_x0 = True
 
     weight: float | None = None

@@ -46,6 +46,7 @@ class FixedSparsity(Method[SupportState]):
 
     takes_x0 = True
     cg_iterations: ClassVar[int] = 100
+    needs = ("sparsity",)
 
     sparsity: int | None = None
     noise_norm: float | None = None

@@ -11,7 +11,7 @@ from l0dist.errors import InputError
 from l0dist.operators.base import Vector
 from l0dist.solvers import reductions, vectors
 from l0dist.solvers.least_squares.conjugate_gradients import spectral_norm
-from l0dist.solvers.method import Method, Problem
+from l0dist.solvers.method import Method, Problem, StoppingOption
 from l0dist.solvers.priors.shrinkage import BLOCK, REACH, shrink
 from l0dist.solvers.result import Status
 
@@ -87,6 +87,17 @@ class Frame(Method[FrameState]):
 
     name: ClassVar[str] = "frame"
     takes_x0: ClassVar[bool] = True
+    takes_prior = True
+    needs_basis = False
+    # Not the limit of iterations: under a lower one the threshold falls faster.
+    stopping_options: ClassVar = {
+        "weight": StoppingOption(
+            -1,
+            lambda weight, at: not at.state.steered,
+            lambda weight, state: state.aimed_at(weight),
+            divisible=True,
+        )
+    }
 
     #: The last threshold t, in the units of ‖A‖·x. By default it follows from `noise_norm`.
     weight: float | None = None

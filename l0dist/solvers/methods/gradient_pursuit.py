@@ -44,6 +44,7 @@ class GradientPursuit(Method[PursuitState]):
     """
 
     name = "gradient-pursuit"
+    one_atom_a_step = True
 
     sparsity: int | None = None
     noise_norm: float | None = None

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from l0dist.solvers.least_squares.active_set import ActiveSet
-from l0dist.solvers.method import Problem
+from l0dist.solvers.method import ITERATION_LIMIT, Problem, StoppingOption
 from l0dist.solvers.methods.greedy import Greedy
 
 
@@ -17,6 +17,12 @@ class OrthogonalMatchingPursuit(Greedy[ActiveSet]):
     """
 
     name: ClassVar[str] = "omp"
+    one_atom_a_step = True
+    stopping_options = {
+        "sparsity": StoppingOption(1, lambda most, at: at.state.entries < most),
+        "noise_norm": StoppingOption(-1),
+        "tolerance": StoppingOption(-1),
+    } | ITERATION_LIMIT
 
     def start(self, problem: Problem) -> ActiveSet:
         return self._empty_set(problem)

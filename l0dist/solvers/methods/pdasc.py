@@ -15,7 +15,7 @@ from l0dist.solvers.least_squares.conjugate_gradients import (
     refit,
     tolerance_for,
 )
-from l0dist.solvers.method import Method, Problem
+from l0dist.solvers.method import ITERATION_LIMIT, Method, Problem, StoppingOption
 from l0dist.solvers.methods.pdasc_path import Point, effort, has_knee
 from l0dist.solvers.methods.pdasc_state import ActiveSet, PdascState, equations
 from l0dist.solvers.priors.thresholding import first_fit, strengths
@@ -40,6 +40,20 @@ class Pdasc(Method[PdascState]):
     """
 
     name = "pdasc"
+    caps = ("sparsity",)
+    stopping_options = {
+        "noise_norm": StoppingOption(
+            -1,
+            lambda norm, at: not at.state.ending and at.state.point.residual_norm > norm,
+            lambda norm, state: replace(state, target=max(norm, state.exact)),
+        ),
+        "weight": StoppingOption(
+            -1, lambda last, at: not at.state.ending and at.state.threshold**2 > 2.001 * last
+        ),
+        "sparsity": StoppingOption(
+            1, lambda most, at: not at.state.ending and at.state.point.support_size < most
+        ),
+    } | ITERATION_LIMIT
     takes_x0 = True
 
     noise_norm: float | None = None

@@ -17,6 +17,7 @@ class Raar(Projections):
     """
 
     name: ClassVar[str] = "raar"
+    needs = ("sparsity", "noise_norm")
 
     beta: float = 0.8
 

@@ -21,6 +21,8 @@ class ZeroFilled(Method[ZeroFilledState]):
     """
 
     name: ClassVar[str] = "zero-filled"
+    needs_basis = needs_model = False
+    stopping_options: ClassVar = {}
 
     def default_iterations(self, problem: Problem) -> int:
         return 0

@@ -1,0 +1,1 @@
+"""Frames or echoes that are solved as one series."""
