@@ -6,10 +6,11 @@ import numpy as np
 
 from l0dist.errors import InputError
 from l0dist.formats import hdf5
+from l0dist.formats.acquisitions.header import Encoding
 from l0dist.formats.contents import describe, loaded_if_small
 from l0dist.formats.infer.coil_axis import likeness
 from l0dist.formats.infer.spectrum import centring_notes, find_peaks
-from l0dist.formats.ismrmrd.header import Encoding, read_header
+from l0dist.formats.ismrmrd.header import read_header
 from l0dist.formats.options import Axes
 from l0dist.mri.pieces import piece_shape, regions
 from l0dist.mri.scan import Scan, parse_axes

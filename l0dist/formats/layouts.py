@@ -4,15 +4,16 @@ from pathlib import Path
 
 from l0dist.errors import InputError
 from l0dist.formats import hdf5
+from l0dist.formats.acquisitions.sorting import Acquisitions
 from l0dist.formats.contents import printable
 from l0dist.formats.fastmri import is_fastmri, read_fastmri
+from l0dist.formats.ismrmrd.reader import read_ismrmrd
 from l0dist.formats.ismrmrd.records import holds_records
-from l0dist.formats.ismrmrd.scan import read_ismrmrd
 from l0dist.formats.options import ReadOptions
 from l0dist.mri.scan import Scan
 
 
-def read_known_layout(path: Path, options: ReadOptions) -> Scan | None:
+def read_known_layout(path: Path, options: ReadOptions) -> Scan | Acquisitions | None:
     """The scan, or None if the file (or the variable asked for) is just arrays."""
     axes, variable, points = options.axes, options.variable, options.trajectory
     with hdf5.opened(path) as file:
@@ -30,7 +31,7 @@ def read_known_layout(path: Path, options: ReadOptions) -> Scan | None:
         if axes is not None:
             raise InputError("an ISMRMRD file names its own axes: leave out --axes")
         header = found.get(f"{_group(tables[0])}/xml".lstrip("/"))
-        return read_ismrmrd(found[tables[0]], header, options)
+        return read_ismrmrd(found[tables[0]], header)
 
 
 def layout_name(path: Path) -> str | None:

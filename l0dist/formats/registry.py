@@ -2,106 +2,138 @@
 
 import gzip
 import stat
+from collections.abc import Callable
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from l0dist.errors import InputError
-from l0dist.formats import cfl
+from l0dist.formats.acquisitions.sorting import Acquisitions, sorted_scan
 from l0dist.formats.contents import Contents
 from l0dist.formats.encoding import decode
 from l0dist.formats.options import ReadOptions
 from l0dist.mri.scan import Scan
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_SIGNATURES = (
-    (0, b"\x93NUMPY", "npy"),
-    (0, b"PK\x03\x04", "npz"),
-    (0, b"PK\x05\x06", "npz"),
-    (124, b"\x00\x01IM", "mat"),
-    (124, b"\x01\x00MI", "mat"),
-    (344, b"n+1\x00", "nifti"),
-    (4, b"n+2\x00", "nifti"),
-    (0, b"\x89PNG\r\n", "picture"),
-    (0, b"\xff\xd8\xff", "picture"),
-    (0, b"II*\x00", "picture"),
-    (0, b"MM\x00*", "picture"),
-)
-# Imported on demand, because most bring a library that is slow to load.
-_READERS = {
-    "cfl": ("cfl", "open_cfl"),
-    "npy": ("npy", "open_npy"),
-    "npz": ("npy", "open_npz"),
-    "mat": ("matlab", "open_mat"),
-    "hdf5": ("hdf5", "open_hdf5"),
-    "nifti": ("nifti", "open_nifti"),
-    "picture": ("picture", "open_picture"),
-    "market": ("market", "open_market"),
-    "table": ("table", "open_table"),
+
+@dataclass(frozen=True)
+class Format:
+    """How a kind of file is known and read.
+
+    Functions are named as "module.function" in this package, and imported on demand, because most
+    bring a library that is slow to load.
+    """
+
+    #: (offset, bytes): any one of them marks the format.
+    signatures: tuple[tuple[int, bytes], ...] = ()
+    #: `(path, start) -> bool`, for a format with no signature.
+    test: str = ""
+    #: `(path) -> Contents`
+    arrays: str = ""
+    #: `(path, options) -> Scan | Acquisitions | None`, where None leaves the file to `arrays`.
+    scan: str = ""
+    #: For people, if `arrays` does not give it.
+    name: str = ""
+    #: `(path) -> tuple[Path, Path]`, for a format that is kept in two files.
+    pair: str = ""
+
+
+_HDF5 = tuple((offset, b"\x89HDF\r\n\x1a\n") for offset in (0, 512, 1024, 2048, 4096))
+_PICTURES = tuple((0, mark) for mark in (b"\x89PNG\r\n", b"\xff\xd8\xff", b"II*\x00", b"MM\x00*"))
+_FORMATS = {
+    "hdf5": Format(_HDF5, arrays="hdf5.open_hdf5", scan="layouts.read_known_layout"),
+    "npy": Format(((0, b"\x93NUMPY"),), arrays="npy.open_npy"),
+    "npz": Format(((0, b"PK\x03\x04"), (0, b"PK\x05\x06")), arrays="npy.open_npz"),
+    "mat": Format(((124, b"\x00\x01IM"), (124, b"\x01\x00MI")), arrays="matlab.open_mat"),
+    "nifti": Format(((344, b"n+1\x00"), (4, b"n+2\x00")), arrays="nifti.open_nifti"),
+    "picture": Format(_PICTURES, arrays="picture.open_picture"),
+    "cfl": Format(arrays="cfl.open_cfl", pair="cfl.pair"),
+    "market": Format(arrays="market.open_market"),
+    "table": Format(arrays="table.open_table"),
 }
+#: Enough of a file to hold any signature.
+_START_BYTES = 4096 + 8
+
+
+def _function(name: str) -> Callable[..., Any]:
+    module, _, function = name.rpartition(".")
+    return getattr(import_module(f"l0dist.formats.{module}"), function)
 
 
 def open_file(path: Path, options: ReadOptions) -> Scan | Contents:
     """The scan, if the file describes its own k-space, and otherwise its arrays."""
-    kind, scan = detect(path), None
-    if kind == "hdf5":
-        from l0dist.formats.layouts import read_known_layout
+    kind = detect(path)
+    reader = _FORMATS[kind].scan
+    found = _function(reader)(path, options) if reader else None
+    if found is None:
+        return open_contents(path, kind)
+    return sorted_scan(found, options) if isinstance(found, Acquisitions) else found
 
-        scan = read_known_layout(path, options)
-    return scan or open_contents(path, kind)
+
+def open_contents(path: Path, kind: str | None = None) -> Contents:
+    known = _FORMATS[kind or detect(path)]
+    if not known.arrays:
+        raise InputError(f"it is a {known.name} scan, not a plain array")
+    return _function(known.arrays)(path)
 
 
 def format_name(path: Path) -> str:
     """What a file's format is called."""
-    from l0dist.formats.layouts import layout_name
-
-    return (detect(path) == "hdf5" and layout_name(path)) or open_contents(path).kind
+    kind = detect(path)
+    layout = _function("layouts.layout_name")(path) if kind == "hdf5" else None
+    return layout or _FORMATS[kind].name or open_contents(path, kind).kind
 
 
 def files_opened(path: Path) -> list[Path]:
     """Every file that reading `path` could open. No file's content leads to another file."""
+    pairs = [_function(known.pair)(path) for known in _FORMATS.values() if known.pair]
+    partners = [part for pair in pairs for part in pair if part.exists()]
     if path.is_dir():  # A zarr store. Links to folders are listed, not followed.
-        return [path, *path.rglob("*"), *(part for part in cfl.pair(path) if part.exists())]
-    if path.is_file() and path.suffix.lower() not in (".cfl", ".hdr"):
-        return [path]
-    pair = cfl.pair(path)
-    return list(pair) if path in pair or any(part.exists() for part in pair) else [path]
-
-
-def open_contents(path: Path, kind: str | None = None) -> Contents:
-    module, function = _READERS[kind or detect(path)]
-    return getattr(import_module(f"l0dist.formats.{module}"), function)(path)
+        return [path, *path.rglob("*"), *partners]
+    if not path.is_file():  # The stem of a pair.
+        pairs = [pair for pair in pairs if path in pair or set(pair) & set(partners)]
+        return [part for pair in pairs for part in pair] or [path]
+    return next((list(pair) for pair in pairs if path in pair), [path])
 
 
 def detect(path: Path) -> str:
-    """The kind of a file. Only a .cfl, which has no signature, is known by its name."""
-    named_bart = path.suffix.lower() in (".cfl", ".hdr")
-    has_partner = any(part != path and part.is_file() for part in cfl.pair(path))
-    if has_partner and (named_bart or not path.is_file()):
-        return "cfl"
+    """The kind of a file. Only pairs of files, which have no signature, are known by name."""
+    pairs = {kind: _function(known.pair)(path) for kind, known in _FORMATS.items() if known.pair}
+    for kind, pair in pairs.items():
+        has_partner = any(part != path and part.is_file() for part in pair)
+        if has_partner and (path in pair or not path.is_file()):
+            return kind
+    start = _start_of(path)
+    named = (kind for kind, pair in pairs.items() if path in pair and kind == "cfl")
+    if found := _by_signature(start) or next(named, None):
+        return found
+    if start.startswith(b"\x1f\x8b"):
+        with gzip.open(path) as unpacked:
+            if _by_signature(start := unpacked.read(_START_BYTES)) == "nifti":
+                return "nifti"
+    for kind, known in _FORMATS.items():
+        if known.test and _function(known.test)(path, start):
+            return kind
+    return _kind_of_text(start)
+
+
+def _start_of(path: Path) -> bytes:
     if not path.exists():
         raise InputError("no such file")
     if not stat.S_ISREG(path.stat().st_mode):
         raise InputError("it is a folder, not a file" if path.is_dir() else "not a regular file")
     with path.open("rb") as file:
-        start = file.read(4096 + len(_HDF5))
+        start = file.read(_START_BYTES)
     if not start:
         raise InputError("the file is empty")
-    if kind := _by_signature(start):
-        return kind
-    if named_bart:
-        return "cfl"
-    if start.startswith(b"\x1f\x8b"):
-        with gzip.open(path) as unpacked:
-            start = unpacked.read(4096)
-        if _by_signature(start) == "nifti":
-            return "nifti"
-    return _kind_of_text(start)
+    return start
 
 
 def _by_signature(start: bytes) -> str | None:
-    if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):
-        return "hdf5"
-    return next((kind for at, mark, kind in _SIGNATURES if start.startswith(mark, at)), None)
+    for kind, known in _FORMATS.items():
+        if any(start.startswith(mark, offset) for offset, mark in known.signatures):
+            return kind
+    return None
 
 
 def _kind_of_text(start: bytes) -> str:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from l0dist.formats.acquisitions.header import Encoding, Space
 from l0dist.formats.acquisitions.readouts import Readouts, kept_samples
+from l0dist.formats.acquisitions.records import Records
 from l0dist.formats.infer.spectrum import centring_notes, find_peaks
-from l0dist.formats.ismrmrd.header import Encoding, Space
-from l0dist.formats.ismrmrd.records import Records
 from l0dist.mri.scan import Scan
 
 
@@ -31,8 +31,8 @@ def cartesian_scan(
         places[axis] = first + grid[axis] // 2
     columns = places.pop("x")
     sizes |= grid
-    readouts = Readouts(records.dataset, imaging, places, sizes, columns)
-    kspace = readouts.loaded_if_small(records)
+    readouts = Readouts(records, imaging, places, sizes, columns)
+    kspace = readouts.loaded_if_small()
     mask, noise_share = readouts.sampling()
     notes += centring_notes(find_peaks(kspace), list(sizes))
     if encoding.trajectory == "epi":
@@ -137,8 +137,8 @@ def reference_of(
         sizes[axis] = max(-2 * int(first.min()), 2 * int(last.max()) + 1)
         places[axis] = first + sizes[axis] // 2
     columns = places.pop("x")
-    reference = Readouts(records.dataset, heads, places, sizes, columns)
+    reference = Readouts(records, heads, places, sizes, columns)
     kept = [min(size, full) for size, full in zip(reference.shape, scan.shape, strict=True)]
     starts = [size // 2 - part // 2 for size, part in zip(reference.shape, kept, strict=True)]
     box = tuple(slice(start, start + part) for start, part in zip(starts, kept, strict=True))
-    return reference.gather(records, box)
+    return reference[box]

@@ -1,14 +1,14 @@
 """K-space as an array whose lines are acquisitions."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from l0dist.formats import hdf5, lazy
+from l0dist.formats import lazy
+from l0dist.formats.acquisitions.records import Records, samples_of
+from l0dist.formats.acquisitions.table import REVERSED, has
 from l0dist.formats.contents import check_declared
-from l0dist.formats.ismrmrd.records import REVERSED, Records, has, samples_of
 from l0dist.mri.pieces import Region
 
 #: A readout's kept samples, their direction, and the columns that they fill.
@@ -20,38 +20,33 @@ class Readouts(lazy.LazyArray):
 
     def __init__(
         self,
-        dataset: Any,
+        records: Records,
         heads: np.ndarray,
         places: dict[str, np.ndarray],
         sizes: dict[str, int],
         first_columns: np.ndarray,
     ) -> None:
         """`places` has each readout's index along every axis but the coil axis and the last."""
-        self.path, self.name = Path(dataset.file.filename).absolute(), dataset.name
+        self.records = records
         self.shape, self.dtype = tuple(map(int, sizes.values())), np.dtype(np.complex64)
-        check_declared("the header", self.shape, 8, dataset.file.id.get_filesize() // 25)
+        check_declared("the header", self.shape, 8, records.stored_bytes // 25)
         self.coil_axis = list(sizes).index("coil")
         outer = [axis for axis in range(self.ndim - 1) if axis != self.coil_axis]
         self.storage_order = (*outer, self.coil_axis, self.ndim - 1)
-        self.rows = heads["row"].astype(np.uint32)
+        self.rows = heads["row"].copy()
         self.places = np.stack([places[name] for name in sizes if name in places]).astype(np.int32)
         self.spans, self.span_numbers = _spans(heads, first_columns)
 
+    def loaded_if_small(self, records: Records | None = None) -> Any:
+        return self[...] if self.nbytes <= lazy.EAGER_BYTES else self
+
     def read(self, box: Region) -> np.ndarray:
-        with hdf5.opened(self.path) as file:
-            return self.gather(Records(hdf5.member(file, self.name)), box)
-
-    def loaded_if_small(self, records: Records) -> Any:
-        whole = tuple(slice(0, size) for size in self.shape)
-        return self.gather(records, whole) if self.nbytes <= lazy.EAGER_BYTES else self
-
-    def gather(self, records: Records, box: Region) -> np.ndarray:
         *outer, coils, columns = (box[axis] for axis in self.storage_order)
         chosen, lines = self._lines_in(tuple(outer))
         shape = lazy.box_shape((*outer, coils, columns))
         values = np.zeros((math.prod(shape[:-2]), *shape[-2:]), np.complex64)
         repeated = len(np.unique(lines)) < len(lines)
-        for at, batch in records.batches(self.rows[chosen].astype(int)):
+        for at, batch in self.records.batches(self.rows[chosen]):
             numbers = self.span_numbers[chosen[at]]
             for number in np.unique(numbers):
                 alike = numbers == number

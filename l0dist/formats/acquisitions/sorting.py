@@ -1,27 +1,36 @@
-"""Sorting an ISMRMRD file's acquisitions into k-space, calibration data and noise."""
+"""Sorting acquisitions into k-space, calibration data and noise."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from l0dist.errors import InputError
-from l0dist.formats import lazy
+from l0dist.formats.acquisitions import table
 from l0dist.formats.acquisitions.cartesian import cartesian_scan, reference_of
+from l0dist.formats.acquisitions.header import Encoding, Header
+from l0dist.formats.acquisitions.noise import noise_covariance
 from l0dist.formats.acquisitions.noncartesian import is_off_grid, non_cartesian_scan
 from l0dist.formats.acquisitions.readouts import kept_samples
-from l0dist.formats.ismrmrd import records as table
-from l0dist.formats.ismrmrd.header import Encoding, read_header
-from l0dist.formats.ismrmrd.records import Records, has
+from l0dist.formats.acquisitions.records import Records
+from l0dist.formats.acquisitions.table import has
 from l0dist.formats.options import ReadOptions
 from l0dist.mri.scan import Scan
 
 
-def read_ismrmrd(dataset: Any, xml: Any, options: ReadOptions) -> Scan:
-    notes: list[str] = []
-    header = read_header(xml, notes)
-    records = Records(dataset, keep=dataset.file.id.get_filesize() <= 2 * lazy.EAGER_BYTES)
-    heads = records.heads()
+@dataclass(frozen=True)
+class Acquisitions:
+    """A scanner's readouts, in the order of their file."""
+
+    #: A table of `table.HEAD`.
+    heads: np.ndarray
+    records: Records
+    header: Header
+    notes: tuple[str, ...] = ()
+
+
+def sorted_scan(acquisitions: Acquisitions, options: ReadOptions) -> Scan:
+    heads, records, header = acquisitions.heads, acquisitions.records, acquisitions.header
+    notes = list(acquisitions.notes)
     noise, signal = _noise_and_signal(heads, notes)
     number = _main_encoding(signal, notes)
     encoding = header.encoding(number)
@@ -39,7 +48,7 @@ def read_ismrmrd(dataset: Any, xml: Any, options: ReadOptions) -> Scan:
     if len(calibration):
         use = "left out" if reference is None else "took coil maps from"
         notes.append(f"{use} {len(calibration)} separate calibration lines")
-    covariance = table.noise_covariance(records, noise, imaging, header.noise_bandwidth)
+    covariance = noise_covariance(records, noise, imaging, header.noise_bandwidth)
     if covariance is not None:
         covariance *= noise_share
     elif len(noise):

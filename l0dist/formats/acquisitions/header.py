@@ -1,0 +1,40 @@
+"""What a file says about its acquisitions as a whole: sizes, limits and kinds, never text."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Space:
+    """Only the sizes that are stated and positive."""
+
+    matrix: Mapping[str, int] = field(default_factory=dict)
+    field_of_view: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    acquired: Space = Space()
+    image: Space = Space()
+    #: The step at k = 0, and the last step, along y and z.
+    centre: Mapping[str, int] = field(default_factory=dict)
+    last_step: Mapping[str, int] = field(default_factory=dict)
+    trajectory: str = ""
+    calibration_mode: str = ""
+
+    def voxel_size(self, grid: Mapping[str, int]) -> dict[str, float]:
+        """Millimetres on a grid that spans the acquired field of view, and a slice's thickness."""
+        lengths = self.acquired.field_of_view
+        sizes = {axis: lengths[axis] / size for axis, size in grid.items() if axis in lengths}
+        thickness = self.image.field_of_view.get("z") or lengths.get("z")
+        return sizes | ({"slice": thickness} if sizes and thickness and "z" not in grid else {})
+
+
+@dataclass(frozen=True)
+class Header:
+    encodings: tuple[Encoding, ...] = ()
+    #: The receiver's noise bandwidth, relative to the sampling rate.
+    noise_bandwidth: float = 1.0
+
+    def encoding(self, number: int) -> Encoding:
+        return self.encodings[number] if number < len(self.encodings) else Encoding()
