@@ -16,6 +16,8 @@ from l0dist.operators.base import Operator, Vector
 from l0dist.operators.fft import centred_fft
 from l0dist.solvers.driver import NO_HOOKS, Hooks, run
 from l0dist.solvers.method import Problem
+from l0dist.solvers.priors.local_dct import LocalDct
+from l0dist.solvers.priors.prior import Denoiser, ImageProblem
 from l0dist.solvers.registry import make_method
 from l0dist.solvers.result import Result
 
@@ -57,12 +59,16 @@ def solve_for_image(
     """The same for a model's parts, which may live on a cluster."""
     options = settings.completed(noise, operator.measurement_count, operator.shape[1])
     method = make_method(settings.method, options)
+    shape = operator.input_shape
+    axes = tuple(range(1, len(shape)))
+    if method.takes_prior:
+        hard = options.get("variant") == "hard"
+        prior = Denoiser(axes, settings.prior) if settings.prior else LocalDct(axes, hard)
+        return run(method, ImageProblem(operator, data, prior=prior), hooks)
     if settings.basis is None:
         return run(method, Problem(operator, data), hooks)
     from l0dist.operators.wavelet import Wavelet
 
-    shape = operator.input_shape
-    axes = tuple(range(1, len(shape)))
     basis = Wavelet(shape, settings.basis.wavelet, levels=settings.basis.levels, axes=axes)
     composed = operator @ basis
     result = run(method, Problem(composed, data), hooks)
@@ -84,10 +90,12 @@ def combine_sets(x: np.ndarray, to_data_units: np.ndarray) -> np.ndarray:
     return np.hypot.reduce(np.abs(images)) * np.exp(1j * np.angle(images[0]))
 
 
-def block_memory(image_shape: Sequence[int], coils: int, settings: Settings) -> int:
+def block_memory(
+    image_shape: Sequence[int], coils: int, settings: Settings, frames: int = 1
+) -> int:
     """Bytes at the peak of `reconstruct_block`, its input included."""
     images = 5 * coils + 16 if settings.basis is None else 14 * coils + 24
     if settings.coil.map_sets == 2:
         images += 2 * coils + 12
     calibration = 2**24 + 2**15 * coils**2
-    return 8 * math.prod(image_shape) * images + calibration
+    return 8 * math.prod(image_shape) * images * frames + calibration

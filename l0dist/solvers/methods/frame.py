@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -12,7 +11,8 @@ from l0dist.operators.base import Vector
 from l0dist.solvers import reductions, vectors
 from l0dist.solvers.least_squares.conjugate_gradients import spectral_norm
 from l0dist.solvers.method import Method, Problem, StoppingOption
-from l0dist.solvers.priors.shrinkage import BLOCK, REACH, shrink
+from l0dist.solvers.priors.local_dct import LocalDct, plain_axes
+from l0dist.solvers.priors.prior import ImageProblem, Prior
 from l0dist.solvers.result import Status
 
 # With momentum, steps are stable up to 4/3 of 1/‖A‖².
@@ -35,9 +35,6 @@ _PER_MISFIT = 3.5
 # As the noise rises between these shares of the peak, the threshold gets a margin over it, and the
 # closing data step, which restores faint detail but also the noise, is shortened.
 _NOISY, _MARGINS, _CLOSING_STEPS = (0.04, 0.09), (1.0, 1.25), (1.0, 0.5)
-_SHIFTS = 6
-# The plastic number's sequence spreads any run of shifts evenly over the block.
-_SHIFT_STRIDES = np.array([0.7548777, 0.5698403])
 
 
 @dataclass(frozen=True)
@@ -77,12 +74,10 @@ class FrameState:
 class Frame(Method[FrameState]):
     """Seeks the fixed point x = D_t(x − 1.3 Aᴴ(Ax − b) / ‖A‖²), then takes one more data step.
 
-    D_t is `shrinkage.shrink`: it scales each coefficient of overlapping 8 × 8 DCT blocks by
+    D_t is the prior. The default scales each coefficient of overlapping 8 × 8 DCT blocks by
     p / (p + t²), where p is its local power, a smooth stand-in for the hard threshold of
     ½‖Ax − b‖² + λ‖Dx‖₀. D_t is no proximal map, so no objective is exactly minimised. The
     continuation in t is that of Jiao, Jin and Lu (2015), in a frame instead of a basis.
-
-    x is an image, or (set, *grid) for a scan. The planes of a volume take turns to be shrunk.
     """
 
     name: ClassVar[str] = "frame"
@@ -108,8 +103,17 @@ class Frame(Method[FrameState]):
     tolerance: float = 0.2
 
     def check(self, problem: Problem) -> None:
-        if not 1 <= len(problem.operator.input_shape) <= 4:
+        if (
+            not isinstance(problem, ImageProblem)
+            and not 1 <= len(problem.operator.input_shape) <= 4
+        ):
             raise InputError("frame reconstructs images of 1 to 3 dimensions")
+
+    def prior_of(self, problem: Problem) -> Prior:
+        """The problem's own prior, or the default for a plain Ax ≈ b."""
+        if isinstance(problem, ImageProblem):
+            return problem.prior
+        return LocalDct(plain_axes(problem.operator.input_shape), self.variant == "hard")
 
     def default_iterations(self, problem: Problem) -> int:
         return 150
@@ -143,10 +147,8 @@ class Frame(Method[FrameState]):
         k, (threshold, steered) = state.iteration, self._next_threshold(problem, state)
         ahead = vectors.add_scaled(state.x, min(k / (k + 3), _MOST_MOMENTUM), state.move)
         gradient = problem.operator.normal(ahead) - state.back_projection
-        axis = _first_grid_axis(ahead.shape)
-        function = partial(_shrink_image, threshold, k, self.variant == "hard", axis)
         descended = vectors.add_scaled(ahead, -_STEP / state.size**2, gradient)
-        x = vectors.stencil(function, REACH, descended, axis=axis)
+        x = self.prior_of(problem).apply(descended, threshold, k)
         del descended
         move = x - state.x
         moved, along, overlap = vectors.together(
@@ -207,24 +209,3 @@ class Frame(Method[FrameState]):
 
 def _per_sample(problem: Problem, norm: float) -> float:
     return norm / math.sqrt(problem.operator.measurement_count)
-
-
-def _first_grid_axis(shape: tuple[int, ...]) -> int:
-    """1 if the first axis counts sets of coil maps, of which there are one or two."""
-    return int(len(shape) == 4 or (len(shape) > 1 and shape[0] <= 2))
-
-
-def _shrink_image(
-    threshold: float, iteration: int, hard: bool, axis: int, first_row: int, x: np.ndarray
-) -> np.ndarray:
-    turns = _SHIFTS * iteration + np.arange(_SHIFTS)
-    shifts = (np.outer(turns, _SHIFT_STRIDES) % 1 * BLOCK).astype(np.int64)
-    grid = list(range(axis, x.ndim))
-    if len(grid) == 3:
-        del grid[iteration % 3]
-    arranged = np.moveaxis(x, grid, range(-len(grid), 0))
-    rows, columns = (*(x.shape[each] for each in grid), 1)[:2]
-    origin = (first_row if grid[0] == axis else 0, 0)
-    shrunk = shrink(arranged.reshape(-1, rows, columns), threshold, shifts, hard, origin)
-    shrunk = np.moveaxis(shrunk.reshape(arranged.shape), range(-len(grid), 0), grid)
-    return np.ascontiguousarray(shrunk if np.iscomplexobj(x) else shrunk.real)

@@ -1,0 +1,48 @@
+"""The prior for a single image: sparsity in overlapping DCT blocks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from l0dist.operators.base import Shape
+from l0dist.solvers.priors.prior import Prior
+from l0dist.solvers.priors.shrinkage import BLOCK, REACH, shrink
+
+_SHIFTS = 6
+# The plastic number's sequence spreads any run of shifts evenly over the block.
+_SHIFT_STRIDES = np.array([0.7548777, 0.5698403])
+
+
+@dataclass(frozen=True)
+class LocalDct(Prior):
+    """`shrinkage.shrink` over 1 to 3 axes. The planes of a volume take turns to be shrunk."""
+
+    reach = REACH
+
+    #: Keep or drop each coefficient, instead of scaling it.
+    hard: bool = False
+
+    def shrink(self, threshold: float, iteration: int, first_row: int, x: np.ndarray) -> np.ndarray:
+        grid = plane_axes(self.axes, iteration)
+        arranged = np.moveaxis(x, grid, range(-len(grid), 0))
+        rows, columns = (*(x.shape[each] for each in grid), 1)[:2]
+        origin = (first_row if grid[0] == self.axes[0] else 0, 0)
+        shifts = spread_shifts(_SHIFTS * iteration, _SHIFTS, BLOCK)
+        shrunk = shrink(arranged.reshape(-1, rows, columns), threshold, shifts, self.hard, origin)
+        shrunk = np.moveaxis(shrunk.reshape(arranged.shape), range(-len(grid), 0), grid)
+        return np.ascontiguousarray(shrunk if np.iscomplexobj(x) else shrunk.real)
+
+
+def plain_axes(shape: Shape) -> tuple[int, ...]:
+    """The image's axes where nobody has named them: all but a first one that counts sets of maps."""
+    return tuple(range(len(shape) == 4 or (len(shape) > 1 and shape[0] <= 2), len(shape)))
+
+
+def plane_axes(axes: tuple[int, ...], iteration: int) -> list[int]:
+    """The one or two axes whose turn it is."""
+    return [axis for n, axis in enumerate(axes) if len(axes) < 3 or n != iteration % 3]
+
+
+def spread_shifts(first: int, count: int, size: int) -> np.ndarray:
+    """(count, 2) shifts below `size`, from an endless sequence that covers them evenly."""
+    return (np.outer(first + np.arange(count), _SHIFT_STRIDES) % 1 * size).astype(np.int64)
