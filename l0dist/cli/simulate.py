@@ -2,17 +2,15 @@
 
 import json
 import math
-from collections.abc import Sequence
+import shlex
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from l0dist.cli import options
 from l0dist.errors import InputError
-
-if TYPE_CHECKING:
-    from l0dist.mri.scan import Scan
 
 app = typer.Typer()
 
@@ -31,11 +29,24 @@ def simulate(
     scan: Annotated[
         Path | None, typer.Option("--scan", help="Undersample this fully sampled scan instead.")
     ] = None,
-    phantom: Annotated[str | None, typer.Option(help="head (default) or shepp-logan.")] = None,
+    phantom: Annotated[
+        str | None,
+        typer.Option(help="head (default) or shepp-logan; for a series, beating or enhancing."),
+    ] = None,
     shape: Shape = None,
+    frames: Annotated[
+        int | None, typer.Option(min=1, help="Frames of a series phantom (default 16).")
+    ] = None,
     pattern: Annotated[
-        str, typer.Option(help="variable-density, lines, poisson, radial or regular.")
-    ] = "variable-density",
+        str | None,
+        typer.Option(
+            help="variable-density (default), lines, poisson, radial or regular. Different in each "
+            "frame: kt-lines (default for a series of images), interleaved or golden-angle."
+        ),
+    ] = None,
+    spokes: Annotated[
+        int | None, typer.Option(min=1, help="Golden-angle spokes in a frame, in place of --rate.")
+    ] = None,
     rate: Rate = 4,
     centre: Annotated[int, typer.Option(help="Width of the fully sampled centre.")] = 24,
     coils: Annotated[int | None, typer.Option(help="Receiver coils (default 8).")] = None,
@@ -50,42 +61,57 @@ def simulate(
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
-    """Simulate a scan of a phantom or of your own image, or undersample a full scan."""
-    from l0dist.formats.writing import check_output, output_format
+    """Simulate a scan of a phantom or of your own image or series, or undersample a full scan."""
+    from l0dist.cli import simulate_files as files
+    from l0dist.formats.contents import check_memory
     from l0dist.mri import simulation
+    from l0dist.mri.phantoms import SERIES_PHANTOMS
     from l0dist.store.reading import read
 
-    if output_format(output) not in (".cfl", ".npy", ".mat", ".zarr"):
-        raise InputError(f"cannot write {output}: k-space goes in .cfl, .npy, .mat or .zarr")
-    check_output(output, overwrite)
-    if truth:
-        check_output(truth, overwrite)
-    if truth and Path(output).resolve() == truth.resolve():
-        raise InputError("the scan and --truth need different files")
-    if sum(map(bool, (image, scan, phantom or shape))) > 1:
-        raise InputError("give only one of --image, --scan, and --phantom or --shape")
+    files.check_outputs(output, truth, pattern == "golden-angle", overwrite)
+    if sum(map(bool, (image, scan, phantom or shape or frames))) > 1:
+        raise InputError("give only one of --image, --scan, and --phantom, --shape or --frames")
     if scan and coils is not None:
         raise InputError("--coils does not apply to --scan, which has its own")
 
-    sampling: dict[str, Any] = {"rate": rate, "pattern": pattern, "seed": seed, "centre": centre}
-    sampling |= {} if noise is None else {"noise": noise}
-    sampling |= {} if coils is None else {"coils": coils}
+    given = {"rate": rate, "seed": seed, "centre": centre, "noise": noise, "coils": coils}
+    sampling: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    sampling["spokes"] = spokes
     if scan:
         full = read(scan, axes=axes, variable=variable)
-        made, true_image = simulation.undersample(full, **sampling)
+        pattern = pattern or "variable-density"
+        made, true_image = simulation.undersample(full, pattern=pattern, **sampling)
     elif image:
-        made, true_image = _scan_image_file(image, variable, sampling)
+        values, names, placement = files.read_source(image, axes, variable)
+        check_memory("a scan of this image", 8 * ((coils or 8) + 8) * values.size)
+        is_series = simulation.series_axis(dict(zip(names, values.shape, strict=True)))
+        pattern = pattern or ("kt-lines" if is_series else "variable-density")
+        made, true_image = simulation.scan_image(values, pattern=pattern, axes=names, **sampling)
+        made = replace(made, **placement)
+    elif frames or phantom in SERIES_PHANTOMS:
+        frames, pattern = frames or 16, pattern or "kt-lines"
+        sizes = parse_shape(shape or "256,256", (coils or 8) * frames)
+        sampling |= {"pattern": pattern, "phantom": phantom or "beating"}
+        made, true_image = simulation.simulate_series(sizes, frames, **sampling)
     else:
+        pattern = pattern or "variable-density"
         sizes = parse_shape(shape or "256,256", coils or 8)
-        made, true_image = simulation.simulate(sizes, phantom=phantom or "head", **sampling)
+        sampling |= {"pattern": pattern, "phantom": phantom or "head"}
+        made, true_image = simulation.simulate(sizes, **sampling)
 
-    _write(made, output, true_image, truth, overwrite)
-    kept = float(simulation.measured(made).mean())
-    if as_json:
-        print(json.dumps({"output": output, "sizes": made.sizes, "rate": 1 / kept, "kept": kept}))
+    flags = files.write_outputs(made, output, true_image, truth, overwrite)
+    if made.trajectory is None:
+        kept = float(simulation.measured(made).mean())
     else:
-        print(f"Wrote {output}: {made.summary()['k-space']}")
-        print(f"{pattern} sampling at rate {1 / kept:.2f} ({kept:.1%} of k-space kept)")
+        kept = made.sizes["shot"] / (math.pi / 2 * max(made.matrix.values()))
+    if as_json:
+        facts = {"output": output, "sizes": made.sizes, "rate": 1 / kept, "kept": kept}
+        print(json.dumps(facts | {"recon_flags": flags}))
+        return
+    print(f"Wrote {output}: {made.summary()['k-space']}")
+    print(f"{pattern} sampling at rate {1 / kept:.2f} ({kept:.1%} of k-space kept)")
+    if flags:
+        print(f"Reconstruct it with {shlex.join(flags)}")
 
 
 def parse_shape(text: str, coils: int) -> tuple[int, ...]:
@@ -99,56 +125,3 @@ def parse_shape(text: str, coils: int) -> tuple[int, ...]:
     sizes = sizes * 2 if len(sizes) == 1 else sizes
     check_memory("a scan of this shape", 8 * (coils + 8) * math.prod(sizes))
     return sizes
-
-
-def _scan_image_file(path: Path, variable: str | None, sampling: dict[str, Any]) -> Any:
-    from dataclasses import replace
-
-    import numpy as np
-
-    from l0dist.formats.contents import check_memory
-    from l0dist.formats.reading import read_image
-    from l0dist.mri.simulation import measured, scan_image
-
-    values, voxel_size = read_image(path, variable)
-    values = np.squeeze(values)
-    if values.ndim not in (2, 3):
-        raise InputError(f"{path}: an image has 2 or 3 axes, not the shape {values.shape}")
-    check_memory("a scan of this image", 8 * (sampling.get("coils", 8) + 8) * values.size)
-    if not voxel_size:
-        return scan_image(values, **sampling)
-    # NIfTI runs x, y, z. The scan keeps that order, so its image overlays the original.
-    made, truth = scan_image(values.T, **sampling)
-    order = (0, *range(values.ndim, 0, -1))
-    return replace(
-        made,
-        kspace=made.kspace.transpose(order),
-        axes=tuple(made.axes[axis] for axis in order),
-        mask=measured(made).transpose(order),
-        voxel_size=voxel_size,
-    ), truth.T
-
-
-def _write(scan: "Scan", output: str, image: Any, truth: Path | None, overwrite: bool) -> None:
-    from l0dist.formats.cfl import AXES
-    from l0dist.formats.lazy import rearranged
-    from l0dist.formats.writing import output_format
-    from l0dist.store.scans import write_scan
-    from l0dist.store.writing import write
-
-    def in_order(array: Any, given: Sequence[str], wanted: Sequence[str]) -> Any:
-        return rearranged(array, [given.index(name) if name in given else None for name in wanted])
-
-    axes = scan.axes
-    if output_format(output) == ".cfl":  # BART tells axes by their position.
-        if unplaced := set(axes) - set(AXES):
-            raise InputError(f"a .cfl has no place for the axis {min(unplaced)!r}: write a .zarr")
-        axes = tuple(AXES[: 1 + max(map(AXES.index, axes))])
-    if output_format(output) == ".zarr":
-        write_scan(scan, output, overwrite=overwrite)
-    else:
-        write(output, in_order(scan.kspace, scan.axes, axes), axes, overwrite=overwrite)
-    if truth:
-        names = [name for name in axes if name != "coil"]
-        image = in_order(image, tuple(scan.image_sizes), names)
-        write(truth, image, names, scan_axes=axes, voxel_size=scan.voxel_size, overwrite=overwrite)

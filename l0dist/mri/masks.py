@@ -15,6 +15,8 @@ __all__ = ["make_mask"]
 #: Given the calibration centre and a number of samples, returns a mask that holds both.
 Pattern = Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
 
+_GOLDEN_ANGLE = math.pi * (math.sqrt(5) - 1) / 2
+
 
 def make_mask(
     shape: Sequence[int],
@@ -32,18 +34,50 @@ def make_mask(
     shape = checked_shape(shape)
     if pattern not in PATTERNS:
         raise unknown_name("pattern", pattern, PATTERNS)
-    if not (isinstance(centre, numbers.Integral) and centre >= 0):
-        raise InputError(f"the centre must be a whole number, 0 or more, not {centre!r}")
+    checked_count(centre, "the centre", least=0)
     whole_readouts = len(shape) == 3 or (len(shape) == 2 and pattern in ("lines", "regular"))
     varied = shape[:-1] if whole_readouts else shape
-    count = round(math.prod(varied) * share_kept(rate))
-    if count < 1:
-        raise InputError(f"a rate of {rate:g} leaves no sample of {shape}")
+    count = _count_kept(varied, rate, shape)
     generator = seeded(seed)
     if count == math.prod(varied):
         return np.ones(shape, bool)
     mask = PATTERNS[pattern](_centre_block(varied, centre, 2 * count // 3), count, generator)
     return np.broadcast_to(mask[..., None], shape).copy() if whole_readouts else mask
+
+
+def kt_lines(shape: Sequence[int], frames: int, rate: float, seed: int, centre: int) -> np.ndarray:
+    """(frame, *shape): whole readouts with variable density, drawn afresh for each frame.
+
+    The frames calibrate together, so the centre takes at most a third of the lines.
+    """
+    lines = tuple(shape[:-1])
+    count = _count_kept(lines, rate, shape)
+    block = _centre_block(lines, checked_count(centre, "the centre", least=0), count // 3)
+    generator = seeded(seed)
+    drawn = np.stack([_variable_density(block, count, generator) for _ in range(frames)])
+    return np.repeat(drawn[..., None], shape[-1], axis=-1)
+
+
+def interleaved_lines(shape: Sequence[int], frames: int, rate: float) -> np.ndarray:
+    """(frame, *shape): every `rate`th readout, moved on by one in each frame. No centre is kept."""
+    step = round(1 / share_kept(rate))
+    if not math.isclose(step * share_kept(rate), 1, rel_tol=0.02):
+        raise InputError(f"interleaved lines need a whole rate, such as 4, not {rate:g}")
+    if step > max(shape[:-1]):
+        raise InputError(f"a rate of {rate:g} leaves frames of {tuple(shape)} with no line")
+    frame, *lines = np.ix_(np.arange(frames), *(np.arange(n) - n // 2 for n in shape[:-1]))
+    return np.repeat(((sum(lines) - frame) % step == 0)[..., None], shape[-1], axis=-1)
+
+
+def golden_angle_spokes(shape: Sequence[int], frames: int, spokes: int) -> np.ndarray:
+    """(frame, shot, sample, 2): kx and ky for a (y, x) image, in cycles per field of view.
+
+    Each spoke is turned by 111.25° from the last, and is oversampled twice.
+    """
+    angles = np.arange(frames * spokes).reshape(frames, spokes, 1, 1) * _GOLDEN_ANGLE
+    directions = np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)
+    along = np.linspace(-0.5, 0.5, 2 * max(shape), endpoint=False)[:, None]
+    return (along * directions * tuple(shape)[::-1]).astype(np.float32)
 
 
 def radial_lines(shape: Sequence[int], count: int) -> np.ndarray:
@@ -68,6 +102,19 @@ def share_kept(rate: float) -> float:
     return min(float(rate), 1 / float(rate))
 
 
+def _count_kept(varied: Sequence[int], rate: float, shape: Sequence[int]) -> int:
+    count = round(math.prod(varied) * share_kept(rate))
+    if count < 1:
+        raise InputError(f"a rate of {rate:g} leaves no sample of {tuple(shape)}")
+    return count
+
+
+def checked_count(count: int, name: str, least: int = 1) -> int:
+    if not (isinstance(count, numbers.Integral) and count >= least):
+        raise InputError(f"{name} must be a whole number, {least} or more, not {count!r}")
+    return int(count)
+
+
 def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
     sizes = tuple(shape) if np.iterable(shape) else (shape,)
     if not 1 <= len(sizes) <= 3 or not all(
@@ -79,9 +126,7 @@ def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
 
 def seeded(seed: int, *streams: int) -> np.random.Generator:
     """A generator for a user's seed; different `streams` are independent."""
-    if not (isinstance(seed, numbers.Integral) and seed >= 0):
-        raise InputError(f"the seed must be a whole number, 0 or more, not {seed!r}")
-    return np.random.default_rng([seed, *streams])
+    return np.random.default_rng([checked_count(seed, "the seed", least=0), *streams])
 
 
 def radius(shape: Sequence[int]) -> np.ndarray:

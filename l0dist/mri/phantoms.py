@@ -1,12 +1,13 @@
-"""Images with a known truth, as float32 from 0 to 1, with axes (y, x) or (z, y, x)."""
+"""Images with a known truth, as float32 from 0 to 1, with axes ([frame,] [z,] y, x)."""
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from l0dist.errors import InputError
-from l0dist.mri.masks import checked_shape, seeded
+from l0dist.mri.masks import checked_count, checked_shape, seeded
 
 # Shepp and Logan (1974), with Toft's contrasts and Kak and Slaney's third dimension:
 # intensity, half-axes (x, y, z), centre (x, y, z), and degrees turned about z.
@@ -44,15 +45,11 @@ def head(shape: Sequence[int], seed: int = 0) -> np.ndarray:
     shape = _image_shape(shape)
     points = coordinates(shape)
     generator = seeded(seed)
-    pixel = 2 / max(shape)
     image = np.zeros(shape, np.float32)
+    paint = partial(_paint, image)
 
     def field(cycles: float, spread: float = 0.5) -> np.ndarray:
         return _random_field(shape, cycles, spread, generator)
-
-    def paint(distance: np.ndarray, value: np.ndarray | float) -> None:
-        """Cover where the distance is negative, with an edge about one pixel wide."""
-        image[...] += np.clip(0.5 - distance / (1.2 * pixel), 0, 1) * (value - image)
 
     depth = 0.8 * (1 - _ellipsoid(points, (0.76, 0.92, 0.88))) + 0.005 * field(2)
     paint(-depth, 0.45)
@@ -83,6 +80,83 @@ def head(shape: Sequence[int], seed: int = 0) -> np.ndarray:
     paint(np.maximum(vessels - 0.004, 0.12 - depth), 0.95)
     image *= 1 + 0.02 * field(24, 1)
     return image / max(image.max(), np.float32(1e-6))
+
+
+def beating(shape: Sequence[int], frames: int) -> np.ndarray:
+    """A chest with bright blood, whose heart beats once in the course of the frames."""
+    phase = np.arange(checked_count(frames, "frames")) / frames
+    # Systole is shorter than diastole.
+    contraction = np.sin(np.pi * phase**0.75) ** 2
+    return _chest(shape, *np.broadcast_arrays(contraction, 0.8, 0.95, 0.3))
+
+
+def enhancing(shape: Sequence[int], frames: int) -> np.ndarray:
+    """A still chest as contrast agent reaches the right ventricle, the left, and then the muscle.
+
+    One part of the muscle is poorly perfused.
+    """
+    time = np.arange(checked_count(frames, "frames")) / frames
+
+    def bolus(arrival: float, rise: float) -> np.ndarray:
+        """A gamma variate, and the plateau that recirculation leaves."""
+        since = np.maximum(time - arrival, 0) / rise
+        return 0.85 * (since * np.exp(1 - since)) ** 3 + 0.25 * (1 - np.exp(-(since**2) / 2))
+
+    curves = 0.15 + 0.8 * bolus(0.05, 0.18), 0.15 + 0.8 * bolus(0.2, 0.22)
+    return _chest(shape, 0 * time, *curves, 0.2 + 0.3 * bolus(0.3, 0.35), defect=0.75)
+
+
+def _chest(
+    shape: Sequence[int],
+    contraction: np.ndarray,
+    right: np.ndarray,
+    left: np.ndarray,
+    muscle: np.ndarray,
+    defect: float = 0,
+) -> np.ndarray:
+    """A short-axis view, given each frame's contraction and the brightness of blood and muscle."""
+    shape = _image_shape(shape)
+    points = coordinates(shape)
+    generator = seeded(0)
+    wobble, vessels, grain = (_random_field(shape, n, 0.5, generator) for n in (4, 9, 20))
+
+    def outside(width: float, height: float, x: float, y: float, length: float = 1.5) -> np.ndarray:
+        """Roughly the distance from an ellipsoid."""
+        level = _ellipsoid(points, (width, height, length), (x, y, 0))
+        return min(width, height) * (level - 1 + 0.015 * wobble)
+
+    still = np.zeros(shape, np.float32)
+    skin = outside(0.9, 0.76, 0, 0, 3)
+    _paint(still, skin, 0.6)
+    _paint(still, skin + 0.05, 0.3 + 0.02 * vessels)
+    for side in (-1, 1):
+        lung = outside(0.3, 0.5, 0.43 * side, -0.03)
+        _paint(still, lung, 0.05 + 0.25 * np.clip(vessels - 1.3, 0, 1))
+    _paint(still, outside(0.1, 0.09, 0, -0.5, 9), 0.45)
+    poorly_perfused = defect * np.clip(-outside(0.13, 0.11, 0.29, -0.02) / 0.03, 0, 1)
+
+    series = np.repeat(still[None], len(contraction), axis=0)
+    for frame, image in enumerate(series):
+        squeeze = contraction[frame]
+        wall, cavity = 0.26 - 0.035 * squeeze, 0.19 - 0.08 * squeeze
+        width, x = 0.24 - 0.06 * squeeze, -0.12 + 0.04 * squeeze
+        _paint(image, outside(width + 0.03, 0.28 - 0.04 * squeeze, x, 0.2, 0.7), muscle[frame])
+        _paint(image, outside(width, 0.25 - 0.05 * squeeze, x, 0.2, 0.62), right[frame])
+        uptake = (muscle[frame] - muscle[0]) * (1 - poorly_perfused)
+        _paint(image, outside(wall, wall, 0.14, 0.12, 0.8), muscle[0] + uptake)
+        _paint(image, outside(cavity, cavity, 0.14, 0.12, 0.65), left[frame])
+        for across, up in ((0.62, 0.35), (0.2, -0.68)):
+            papillary = outside(0.028, 0.028, 0.14 + across * cavity, 0.12 + up * cavity, 0.35)
+            _paint(image, papillary, muscle[frame])
+        _paint(image, outside(0.06, 0.06, 0.13, -0.33, 9), left[frame])  # The aorta.
+    series *= 1 + 0.025 * grain
+    return series / max(series.max(), np.float32(1e-6))
+
+
+def _paint(image: np.ndarray, distance: np.ndarray, value: np.ndarray | float) -> None:
+    """Cover where the distance is negative, with an edge about one pixel wide."""
+    pixel = 2 / max(image.shape)
+    image += np.clip(0.5 - distance / (1.2 * pixel), 0, 1) * (value - image)
 
 
 def coordinates(shape: Sequence[int]) -> list[np.ndarray]:
@@ -127,3 +201,4 @@ def _random_field(
 
 
 PHANTOMS = {"head": head, "shepp-logan": shepp_logan}
+SERIES_PHANTOMS = {"beating": beating, "enhancing": enhancing}

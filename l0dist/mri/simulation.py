@@ -2,19 +2,24 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from l0dist.errors import InputError, unknown_name
-from l0dist.mri.masks import checked_shape, make_mask, seeded
-from l0dist.mri.phantoms import PHANTOMS, coordinates
-from l0dist.mri.scan import Scan
+from l0dist.mri import masks
+from l0dist.mri.masks import checked_count, checked_shape, seeded
+from l0dist.mri.phantoms import PHANTOMS, SERIES_PHANTOMS, coordinates
+from l0dist.mri.scan import SPATIAL_AXES, TRAJECTORY_AXES, Scan, parse_axes
 from l0dist.operators.fft import centred_fft
 
-__all__ = ["root_sum_of_squares", "scan_image", "simulate", "undersample"]
+__all__ = ["root_sum_of_squares", "scan_image", "simulate", "simulate_series", "undersample"]
 
+#: These differ from frame to frame. Those of `make_mask` are the same in every frame.
+SERIES_PATTERNS = ("kt-lines", "interleaved", "golden-angle")
 _NOISE_STREAM = 1
+_GRID = ("z", "y", "x")
 
 
 def simulate(
@@ -27,12 +32,41 @@ def simulate(
     *,
     phantom: str = "head",
     centre: int = 24,
+    spokes: int | None = None,
 ) -> tuple[Scan, np.ndarray]:
     """An undersampled scan of a phantom, and the true magnitude image. See `scan_image`."""
+    if phantom in SERIES_PHANTOMS:
+        raise InputError(f"the phantom {phantom!r} is a series: use simulate_series")
     if phantom not in PHANTOMS:
-        raise unknown_name("phantom", phantom, PHANTOMS)
+        raise unknown_name("phantom", phantom, [*PHANTOMS, *SERIES_PHANTOMS])
     truth = PHANTOMS[phantom](shape)
-    return scan_image(truth, coils, rate, noise, pattern, seed, centre=centre)
+    return scan_image(truth, coils, rate, noise, pattern, seed, centre=centre, spokes=spokes)
+
+
+def simulate_series(
+    shape: Sequence[int],
+    frames: int = 16,
+    coils: int = 8,
+    rate: float = 4,
+    noise: float = 0.01,
+    pattern: str = "kt-lines",
+    seed: int = 0,
+    *,
+    phantom: str = "beating",
+    centre: int = 24,
+    spokes: int | None = None,
+) -> tuple[Scan, np.ndarray]:
+    """An undersampled scan of a "beating" or "enhancing" heart, and the true magnitude series.
+
+    `shape` is that of one frame. The series runs along a first axis, `frame`. See `scan_image`.
+    """
+    if phantom not in SERIES_PHANTOMS:
+        raise unknown_name("series phantom", phantom, SERIES_PHANTOMS)
+    truth = SERIES_PHANTOMS[phantom](shape, frames)
+    axes = ("frame", *_GRID[1 - truth.ndim :])
+    return scan_image(
+        truth, coils, rate, noise, pattern, seed, centre=centre, axes=axes, spokes=spokes
+    )
 
 
 def scan_image(
@@ -44,29 +78,50 @@ def scan_image(
     seed: int = 0,
     *,
     centre: int = 24,
+    axes: str | Sequence[str] | None = None,
+    spokes: int | None = None,
 ) -> tuple[Scan, np.ndarray]:
-    """What a ring of coils would measure of an image, and the image's magnitude.
+    """What a ring of coils would measure of an image, and its magnitude with the scan's image axes.
 
-    The scan's axes are coil,[z,]y,x. A real image is given a smooth phase. `noise` is the standard
-    deviation of each complex sample, as a share of the image's peak.
+    `axes` names the image's, such as "frame,y,x"; the default is [z,]y,x. The scan has the same,
+    with `coil` before the first spatial one. A real image is given a smooth phase. `noise` is the
+    standard deviation of each complex sample, as a share of the image's peak.
+
+    `pattern` is one of `make_mask`'s, which every frame shares, or one that differs from frame to
+    frame: "kt-lines", "interleaved" or "golden-angle". The last takes `spokes` in each frame, or
+    one in `rate` of those that would sample it fully; its image has x before y.
     """
     image = np.asarray(image)
     if image.dtype.kind not in "biufc" or not np.isfinite(image).all() or not image.any():
         raise InputError("the image must hold finite numbers, not all zero")
-    mask = make_mask(image.shape, pattern, rate, seed, centre)
+    names = _image_axes(image.shape, axes)
+    grid = [axis for axis in _GRID if axis in names]
+    batch = [axis for axis in names if axis not in grid]
     truth = np.abs(image.astype(np.complex64))
     deviation = checked_noise(noise) * float(truth.max())
+    first = min(map(names.index, grid))
+    order, scan_axes = (*batch, "coil", *grid), (*names[:first], "coil", *names[first:])
+    image = arranged(image, names, (*batch, *grid))
+    shape = image.shape[len(batch) :]
     if not np.iscomplexobj(image):
-        x, y, z = coordinates(image.shape)
+        x, y, z = coordinates(shape)
         image = image * np.exp(1j * (0.8 * x + y * z + 0.6 * y**2))
-    kspace = coil_maps(image.shape, coils)
+    maps = coil_maps(shape, coils)
+    seen = np.tile(maps, (*image.shape[: len(batch)], *[1] * maps.ndim)) if batch else maps
+    seen *= np.expand_dims(image, len(batch))
+    if _is_off_grid(pattern, spokes):
+        scan = _along_spokes(seen, order, rate, spokes, deviation, seed)
+        return scan, arranged(truth, names, tuple(scan.image_sizes))
+
+    mask = _mask(dict(zip(order, seen.shape, strict=True)), grid, pattern, rate, seed, centre)
     generator = seeded(seed, _NOISE_STREAM)
-    for coil in kspace:
-        coil *= image
-        coil[...] = centred_fft(coil, tuple(range(image.ndim)))
-        coil[mask] += complex_noise(int(mask.sum()), deviation, generator)
-        coil *= mask
-    return Scan(kspace, ("coil", *("z", "y", "x")[-image.ndim :]), mask[None]), truth
+    for index in np.ndindex(seen.shape[: -len(grid)]):
+        coil, kept = seen[index], np.broadcast_to(mask, seen.shape)[index]
+        coil[...] = centred_fft(coil, tuple(range(len(grid))))
+        coil[kept] += complex_noise(int(kept.sum()), deviation, generator)
+        coil *= kept
+    kspace, mask = (arranged(array, order, scan_axes) for array in (seen, mask))
+    return Scan(kspace, scan_axes, mask), truth
 
 
 def undersample(
@@ -77,39 +132,128 @@ def undersample(
     seed: int = 0,
     *,
     centre: int = 24,
+    spokes: int | None = None,
 ) -> tuple[Scan, np.ndarray]:
     """Drop samples of a full scan and add noise; also return its root-sum-of-squares image.
 
-    `x` is the readout. Every slice and frame gets the same mask. `noise` is a share of the peak of
-    the image returned.
+    `x` is the readout. The patterns are those of `scan_image`, and every slice gets the same.
+    `noise` is a share of the peak of the image returned.
     """
     truth = root_sum_of_squares(scan)
     deviation = checked_noise(noise) * float(truth.max())
-    encoded = [axis for axis in ("z", "y", "x") if scan.sizes.get(axis, 1) > 1]
-    drawn = make_mask([scan.sizes[axis] for axis in encoded], pattern, rate, seed, centre)
-    mask = drawn.transpose([encoded.index(axis) for axis in scan.axes if axis in encoded])
-    mask = mask.reshape([size if axis in encoded else 1 for axis, size in scan.sizes.items()])
-    mask = mask & measured(scan)
+    if _is_off_grid(pattern, spokes):
+        made = _along_spokes(_coil_images(scan), scan.axes, rate, spokes, deviation, seed)
+        made = replace(made, voxel_size=scan.voxel_size, geometry=scan.geometry)
+        return made, arranged(truth, tuple(scan.image_sizes), tuple(made.image_sizes))
+    grid = [axis for axis in _GRID if scan.sizes.get(axis, 1) > 1]
+    mask = _mask(scan.sizes, grid, pattern, rate, seed, centre) & measured(scan)
     kspace = _loaded(scan) * mask
     kept = np.broadcast_to(mask, scan.shape)
     kspace[kept] += complex_noise(int(kept.sum()), deviation, seeded(seed, _NOISE_STREAM))
-    fields = {name: value for name, value in vars(scan).items() if name != "notes"}
-    return Scan(**fields | {"kspace": kspace, "mask": mask}), truth
+    return replace(scan, kspace=kspace, mask=mask, notes=()), truth
+
+
+def arranged(array: np.ndarray, axes: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
+    """The array with the axes `wanted`. Those that are added or left out have size 1."""
+    sizes = dict(zip(axes, array.shape, strict=True))
+    order = sorted(sizes, key=lambda axis: wanted.index(axis) if axis in wanted else -1)
+    moved = array.transpose([list(axes).index(axis) for axis in order])
+    return moved.reshape([sizes.get(axis, 1) for axis in wanted])
+
+
+def series_axis(sizes: Mapping[str, int]) -> str | None:
+    """The axis along which a series pattern varies: time, or else any but space, slice and coil."""
+    fixed = (*SPATIAL_AXES, *TRAJECTORY_AXES, "coil", "slice")
+    others = [axis for axis, size in sizes.items() if size > 1 and axis not in fixed]
+    return min(others, key=lambda axis: axis not in ("frame", "time"), default=None)
+
+
+def _image_axes(shape: tuple[int, ...], axes: str | Sequence[str] | None) -> tuple[str, ...]:
+    if axes is None:
+        if len(shape) > 3:
+            raise InputError(f"name the axes of an image of shape {shape}, such as frame,z,y,x")
+        return _GRID[-len(checked_shape(shape)) :]
+    names = parse_axes(axes, shape)
+    if foreign := set(names) & {"coil", *TRAJECTORY_AXES}:
+        raise InputError(f"an image has no axis {min(foreign)!r}: use x, y, z, slice and frame")
+    return names
+
+
+def _is_off_grid(pattern: str, spokes: int | None) -> bool:
+    if pattern not in (known := [*masks.PATTERNS, *SERIES_PATTERNS]):
+        raise unknown_name("pattern", pattern, known)
+    if spokes is not None and pattern != "golden-angle":
+        raise InputError(f"spokes are counted only for the pattern golden-angle, not {pattern}")
+    return pattern == "golden-angle"
+
+
+def _mask(
+    sizes: Mapping[str, int], grid: list[str], pattern: str, rate: float, seed: int, centre: int
+) -> np.ndarray:
+    """A mask with the axes of `sizes`."""
+    shape = [sizes[axis] for axis in grid]
+    if pattern in masks.PATTERNS:
+        return arranged(masks.make_mask(shape, pattern, rate, seed, centre), grid, list(sizes))
+    series = series_axis(sizes)
+    if series is None or len(grid) < 2:
+        raise InputError(f"the pattern {pattern} needs a series of images, with a frame axis")
+    if pattern == "interleaved":
+        mask = masks.interleaved_lines(shape, sizes[series], rate)
+    else:
+        mask = masks.kt_lines(shape, sizes[series], rate, seed, centre)
+    return arranged(mask, [series, *grid], list(sizes))
+
+
+def _along_spokes(
+    seen: np.ndarray,
+    axes: Sequence[str],
+    rate: float,
+    spokes: int | None,
+    deviation: float,
+    seed: int,
+) -> Scan:
+    """Golden-angle samples of the coils' images."""
+    from l0dist.operators.nufft import NonUniformFourier
+
+    sizes = dict(zip(axes, seen.shape, strict=True))
+    grid = [axis for axis in _GRID if sizes.get(axis, 1) > 1]
+    if grid != ["y", "x"]:
+        raise InputError(f"golden-angle spokes need slices with axes y,x, not {','.join(grid)}")
+    shape = sizes["y"], sizes["x"]
+    if spokes is None:
+        spokes = max(1, round(math.pi / 2 * max(shape) * masks.share_kept(rate)))
+    series = series_axis(sizes) or ""
+    points = masks.golden_angle_spokes(shape, sizes.get(series, 1), checked_count(spokes, "spokes"))
+    batch = [axis for axis in axes if axis not in (*_GRID, "coil")]
+    seen = arranged(seen, axes, (*batch, "coil", "x", "y"))
+    kspace = np.empty((*seen.shape[:-2], *points.shape[1:3]), np.complex64)
+    generator = seeded(seed, _NOISE_STREAM)
+    for index in np.ndindex(seen.shape[:-3]):
+        path = points[index[batch.index(series)] if series else 0].reshape(-1, 2)
+        samples = NonUniformFourier(path, seen.shape[-2:], seen.shape[-3]).forward(seen[index])
+        noisy = samples.ravel() + complex_noise(samples.size, deviation, generator)
+        kspace[index] = noisy.reshape(kspace.shape[-3:])
+    names = (*batch, "coil", "shot", "sample")
+    points = arranged(points, (series, "shot", "sample", "coordinate"), (*names, "coordinate"))
+    return Scan(kspace, names, trajectory=points, matrix={"x": shape[1], "y": shape[0]})
 
 
 def root_sum_of_squares(scan: Scan) -> np.ndarray:
     """The magnitude image of a scan with zeros where nothing was measured."""
+    # hypot, since the squares of very large or small data leave single precision.
+    return np.hypot.reduce(np.abs(_coil_images(scan)), axis=_coil_axis(scan))
+
+
+def _coil_images(scan: Scan) -> np.ndarray:
     if scan.trajectory is not None:
         raise InputError("only a Cartesian scan can be undersampled")
     encoded = tuple(map(scan.axes.index, scan.encoded_axes))
     images = centred_fft(_loaded(scan) * measured(scan), encoded, inverse=True)
     if not np.isfinite(images).all():
         raise InputError("k-space holds NaN or Inf")
-    # hypot, since the squares of very large or small data leave single precision.
-    combined = np.hypot.reduce(np.abs(images), axis=_coil_axis(scan))
-    sizes = zip(combined.shape, scan.image_sizes.values(), strict=True)
+    sizes = [(full, scan.matrix.get(axis, full)) for axis, full in scan.sizes.items()]
     starts = [(full // 2 - kept // 2, kept) for full, kept in sizes]
-    return combined[tuple(slice(start, start + kept) for start, kept in starts)]
+    return images[tuple(slice(start, start + kept) for start, kept in starts)]
 
 
 def is_fully_sampled(scan: Scan) -> bool:
@@ -130,9 +274,7 @@ def coil_maps(shape: Sequence[int], coils: int) -> np.ndarray:
     Their root sum of squares is 1.
     """
     shape = checked_shape(shape)
-    if not (isinstance(coils, numbers.Integral) and coils >= 1):
-        raise InputError(f"coils must be a whole number, 1 or more, not {coils!r}")
-    maps = np.ones((coils, *shape), np.complex64)
+    maps = np.ones((checked_count(coils, "coils"), *shape), np.complex64)
     if coils == 1:
         return maps
     x, y, z = coordinates(shape)

@@ -5,28 +5,13 @@ import nibabel
 import numpy as np
 import pytest
 from PIL import Image
-from typer.testing import CliRunner
 
 import l0dist
-from l0dist.cli.main import app
 from l0dist.errors import InputError
 from l0dist.mri.metrics import psnr
 from l0dist.mri.phantoms import head
 from l0dist.mri.simulation import root_sum_of_squares, simulate
 from tests.helpers import run_cli
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    """Run a command in this process, in an empty folder."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        done = CliRunner().invoke(app, line.split(), catch_exceptions=False)
-        assert done.exit_code == 0, done.output
-        return done.stdout
-
-    return run
 
 
 @pytest.mark.parametrize("ending", ["cfl", "npy", "mat", "zarr"])
