@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from l0dist.cli import options
+from l0dist.cli.progress import say
 from l0dist.errors import InputError
 
 app = typer.Typer()
@@ -65,6 +66,7 @@ def simulate(
     from l0dist.cli import simulate_files as files
     from l0dist.formats.contents import check_memory
     from l0dist.mri import simulation
+    from l0dist.mri.axes import series_axis
     from l0dist.mri.phantoms import SERIES_PHANTOMS
     from l0dist.store.reading import read
 
@@ -84,7 +86,7 @@ def simulate(
     elif image:
         values, names, placement = files.read_source(image, axes, variable)
         check_memory("a scan of this image", 8 * ((coils or 8) + 8) * values.size)
-        is_series = simulation.series_axis(dict(zip(names, values.shape, strict=True)))
+        is_series = series_axis(dict(zip(names, values.shape, strict=True)))
         pattern = pattern or ("kt-lines" if is_series else "variable-density")
         made, true_image = simulation.scan_image(values, pattern=pattern, axes=names, **sampling)
         made = replace(made, **placement)
@@ -100,6 +102,8 @@ def simulate(
         made, true_image = simulation.simulate(sizes, **sampling)
 
     flags = files.write_outputs(made, output, true_image, truth, overwrite)
+    if made.geometry and not output.lower().rstrip("/").endswith(".zarr"):
+        say("note: only a .zarr keeps the image's place in the patient")
     if made.trajectory is None:
         kept = float(simulation.measured(made).mean())
     else:

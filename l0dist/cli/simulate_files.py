@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from l0dist.cli.progress import say
 from l0dist.errors import InputError
 from l0dist.formats import cfl
 from l0dist.formats.contents import blaming
@@ -13,8 +14,9 @@ from l0dist.formats.infer.axes import fit_axes
 from l0dist.formats.reading import read_image
 from l0dist.formats.registry import detect
 from l0dist.formats.writing import check_output, output_format
+from l0dist.mri.axes import arranged
+from l0dist.mri.geometry import Geometry
 from l0dist.mri.scan import SPATIAL_AXES, Scan
-from l0dist.mri.simulation import arranged
 from l0dist.store.scans import write_scan
 from l0dist.store.writing import write
 
@@ -35,6 +37,7 @@ def read_source(
 ) -> tuple[np.ndarray, tuple[str, ...], dict[str, Any]]:
     """An image, the names of its axes, and what the file says of its voxels, as Scan's fields."""
     values, voxel_size = read_image(path, variable)
+    stored = values.shape
     with blaming(path):
         kind = detect(path) if path.exists() else ""
         if axes is not None:
@@ -55,7 +58,30 @@ def read_source(
         long = tuple(axis for axis, size in zip(names, values.shape, strict=True) if size > 1)
         if len(set(long) & set(SPATIAL_AXES)) < 2:
             raise InputError(f"an image has 2 or 3 of the axes x, y and z, not {','.join(long)}")
-    return arranged(values, names, long), long, {"voxel_size": voxel_size}
+        sizes = dict(zip(names, values.shape, strict=True))
+        placement = _placement(path, stored, sizes, voxel_size) if kind == "nifti" else {}
+    return arranged(values, names, long), long, placement
+
+
+def _placement(
+    path: Path, shape: tuple[int, ...], sizes: dict[str, int], zooms: dict[str, float]
+) -> dict[str, Any]:
+    """A NIfTI file's voxel sizes and geometry, under the names that its axes were given."""
+    from l0dist.formats.nifti import read_affine
+
+    long = (axis for axis, size in sizes.items() if size > 1)
+    named = [next(long) if size > 1 else "" for size in (*shape, 1, 1)[:3]]
+    spare = (axis for axis in SPATIAL_AXES if axis not in named)
+    axes = [axis or next(spare) for axis in named]
+    lengths = [zooms.get(axis) for axis in SPATIAL_AXES]
+    geometry = None
+    if (affine := read_affine(path)) is not None:
+        lengths = np.linalg.norm(affine[:3, :3], axis=0).tolist()
+        if not (geometry := Geometry.from_affine(affine, axes, sizes)):
+            say(f"warning: the axes of {path} are not at right angles, so its orientation is lost")
+    known = zip(axes[: len(shape)], lengths, strict=False)
+    voxel_size = {axis: mm for axis, mm in known if mm and axis in (*SPATIAL_AXES, "slice")}
+    return {"voxel_size": voxel_size, "geometry": geometry}
 
 
 def write_outputs(
@@ -78,7 +104,8 @@ def write_outputs(
             names = [axis for axis in axes if axis != "coil"]
             names = names if scan.trajectory is None else [*scan.matrix, *names[3:]]
         image = arranged(image, tuple(scan.image_sizes), names)
-        write(truth, image, names, scan_axes=axes, voxel_size=scan.voxel_size, overwrite=overwrite)
+        placement: dict[str, Any] = {"voxel_size": scan.voxel_size, "geometry": scan.geometry}
+        write(truth, image, names, scan_axes=axes, overwrite=overwrite, **placement)
     return flags
 
 

@@ -1,19 +1,24 @@
 """Writing an image in the format that the file's name asks for."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from l0dist.errors import InputError
-from l0dist.formats import cfl
+from l0dist.errors import InputError, ResultWarning
+from l0dist.formats import cfl, dicom
 from l0dist.formats.atomic import atomic_path, check_free
 from l0dist.formats.contents import is_numeric
 from l0dist.formats.npy import write_npy
-from l0dist.formats.preview import preview_png
+from l0dist.formats.preview import preview_png, write_gif
+from l0dist.mri.geometry import Geometry
+from l0dist.mri.scan import SPATIAL_AXES
 
-_ENDINGS = (".cfl", ".npy", ".mat", ".nii", ".nii.gz", ".png", ".zarr")
+#: These lose signs and phases.
+MAGNITUDE_ENDINGS = (".nii", ".nii.gz", ".dcm", ".png", ".gif")
+_ENDINGS = (".cfl", ".npy", ".mat", ".zarr", *MAGNITUDE_ENDINGS)
 
 
 def output_format(path: str | Path) -> str:
@@ -33,7 +38,9 @@ def output_format(path: str | Path) -> str:
 def check_output(path: str | Path, overwrite: bool = False) -> None:
     """Refuse, before any work is done, an output that could not be written afterwards."""
     ending = output_format(path)
-    if "://" not in str(path):
+    if ending == ".dcm":
+        dicom.check_folder(Path(path), overwrite)
+    elif "://" not in str(path):
         for part in cfl.pair(Path(path)) if ending == ".cfl" else [path]:
             check_free(part, overwrite, folder=ending == ".zarr")
 
@@ -45,11 +52,12 @@ def write_image(
     *,
     scan_axes: Sequence[str] | None = None,
     voxel_size: Mapping[str, float] | None = None,
+    geometry: Geometry | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write an array, which may be lazy and larger than memory, whole or not at all.
 
-    `scan_axes` tells a .cfl where the coil axis was. NIfTI and PNG hold the magnitude.
+    `scan_axes` tells a .cfl where the coil axis was. NIfTI and DICOM hold the geometry.
     """
     check_output(path, overwrite)
     ending = output_format(path)
@@ -59,11 +67,20 @@ def write_image(
     if ending == ".cfl":
         cfl.write_cfl(Path(path), image, names, scan_axes or (), overwrite)
         return
+    voxel_size = voxel_size or {}
+    if ending in (".nii", ".nii.gz", ".dcm"):
+        geometry = _usable(geometry, dict(zip(names, image.shape, strict=True)), voxel_size)
+    if ending == ".dcm":
+        dicom.write_dicom(Path(path), image, names, voxel_size, geometry, overwrite)
+        return
     with atomic_path(path, overwrite) as partial:
         if ending == ".npy":
             write_npy(partial, image)
         elif ending == ".png":
             partial.write_bytes(preview_png(image, names))
+        elif ending == ".gif":
+            with partial.open("wb") as file:
+                write_gif(file, image, names)
         elif ending == ".mat":
             from l0dist.formats.matlab import write_mat
 
@@ -71,7 +88,34 @@ def write_image(
         else:
             from l0dist.formats.nifti import write_nifti
 
-            write_nifti(partial, image, names, voxel_size or {}, compress=ending == ".nii.gz")
+            write_nifti(partial, image, names, voxel_size, geometry, compress=ending == ".nii.gz")
+
+
+def _usable(
+    geometry: Geometry | None, sizes: Mapping[str, int], voxel_size: Mapping[str, float]
+) -> Geometry | None:
+    """The geometry, if the voxels' sizes are known too."""
+    if not all(0 < length < np.inf for length in voxel_size.values()):
+        raise InputError(f"voxel sizes must be positive and finite, not {dict(voxel_size)}")
+    missing = [axis for axis in SPATIAL_AXES if sizes.get(axis, 1) > 1 and axis not in voxel_size]
+    if geometry and missing:
+        cause = f"the voxel size along {missing[0]} is not known"
+        warnings.warn(f"the orientation is marked unknown, since {cause}", ResultWarning, 2)
+        return None
+    return geometry
+
+
+def checked_geometry(
+    geometry: Geometry | Mapping[str, Any] | None, sizes: Mapping[str, int]
+) -> Geometry | None:
+    """A geometry, or its form in a record, that fits an image."""
+    if not (geometry is None or isinstance(geometry, Geometry)):
+        if not (isinstance(geometry, Mapping) and {"centres", "directions"} <= geometry.keys()):
+            raise InputError("a geometry is a scan's own, or a dict of centres and directions")
+        geometry = Geometry.from_json(dict(geometry))
+    if geometry and len(geometry.centres) != (slices := sizes.get("slice", 1)):
+        raise InputError(f"the geometry has {len(geometry.centres)} slices, and the image {slices}")
+    return geometry
 
 
 def checked_image(image: Any, axes: str | Sequence[str]) -> tuple[Any, tuple[str, ...]]:

@@ -1,11 +1,14 @@
 """Where a scan's image lies in the patient."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from l0dist.errors import InputError
+
+_AXES = ("x", "y", "z")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,47 @@ class Geometry:
             raise InputError("a geometry needs finite centres and orthogonal unit directions")
         vars(self).update(centres=centres, directions=directions)
 
+    def affines(self, sizes: Mapping[str, int], voxel_size: Mapping[str, float]) -> np.ndarray:
+        """(slice, 4, 4): from a voxel's indices along x, y and z to its place in the patient."""
+        lengths = [self.depth(axis, sizes, voxel_size) or 1.0 for axis in _AXES]
+        # Files round their directions, so take the nearest that are exactly orthogonal.
+        left, _, right = np.linalg.svd(self.directions)
+        steps = (left @ right).swapaxes(1, 2) * lengths
+        affines = np.tile(np.eye(4), (len(steps), 1, 1))
+        affines[:, :3, :3] = steps
+        affines[:, :3, 3] = self.centres - steps @ [sizes.get(axis, 1) // 2 for axis in _AXES]
+        return affines
+
+    def depth(
+        self, axis: str, sizes: Mapping[str, int], voxel_size: Mapping[str, float]
+    ) -> float | None:
+        """A voxel's length along an axis, which for the flat axis of a slice is its thickness."""
+        if sizes.get(axis, 1) > 1:
+            return voxel_size.get(axis)
+        return self.thickness or voxel_size.get(axis) or voxel_size.get("slice")
+
+    @classmethod
+    def from_affine(
+        cls, affine: np.ndarray, axes: Sequence[str], sizes: Mapping[str, int]
+    ) -> "Geometry | None":
+        """From an affine to LPS whose three columns step along `axes`. None if it is sheared."""
+        steps = dict(zip(axes, affine[:3, :3].T, strict=True))
+        long = [axis for axis in _AXES if axis in steps and sizes.get(axis, 1) > 1]
+        if any(sizes.get(axis, 1) > 1 and axis not in steps for axis in (*_AXES, "slice")):
+            return None
+        units = {axis: steps[axis] / np.linalg.norm(steps[axis]) for axis in long}
+        if len(long) == 2:  # The normal, on the side to which the remaining column points.
+            (flat,), (other,) = set(_AXES) - set(long), set(axes) - set(long)
+            normal = np.cross(*units.values())
+            units[flat] = normal * np.sign(normal @ steps[other])
+        directions = np.array([units.get(axis, np.zeros(3)) for axis in _AXES])
+        if not np.allclose(directions @ directions.T, np.eye(3), atol=2e-4):
+            return None
+        centre = affine[:3, 3] + sum(steps[axis] * (sizes[axis] // 2) for axis in long)
+        count = sizes.get("slice", 1)
+        centres = centre + np.outer(np.arange(count), steps.get("slice", np.zeros(3)))
+        return cls(centres, np.tile(directions, (count, 1, 1)))
+
     def to_json(self) -> dict[str, Any]:
         arrays = {"centres": self.centres.tolist(), "directions": self.directions.tolist()}
         return arrays | {"thickness": self.thickness}
@@ -41,3 +85,13 @@ class Geometry:
         if stored is None:
             return None
         return cls(stored["centres"], stored["directions"], stored.get("thickness"))
+
+
+def slice_order(affines: np.ndarray, through: str) -> list[int]:
+    """Parallel slices in the order in which they lie, in either direction; others as they are."""
+    normals = affines[:, :3, _AXES.index(through)]
+    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    heights = affines[:, :3, 3] @ normals[0]
+    if (np.diff(heights) <= 0).all() or not np.allclose(normals, normals[0], atol=1e-3):
+        return list(range(len(affines)))
+    return np.argsort(heights, kind="stable").tolist()

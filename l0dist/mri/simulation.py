@@ -9,9 +9,10 @@ import numpy as np
 
 from l0dist.errors import InputError, unknown_name
 from l0dist.mri import masks
+from l0dist.mri.axes import arranged, series_axis
 from l0dist.mri.masks import checked_count, checked_shape, seeded
 from l0dist.mri.phantoms import PHANTOMS, SERIES_PHANTOMS, coordinates
-from l0dist.mri.scan import SPATIAL_AXES, TRAJECTORY_AXES, Scan, parse_axes
+from l0dist.mri.scan import TRAJECTORY_AXES, Scan, parse_axes
 from l0dist.operators.fft import centred_fft
 
 __all__ = ["root_sum_of_squares", "scan_image", "simulate", "simulate_series", "undersample"]
@@ -143,7 +144,8 @@ def undersample(
     deviation = checked_noise(noise) * float(truth.max())
     if _is_off_grid(pattern, spokes):
         made = _along_spokes(_coil_images(scan), scan.axes, rate, spokes, deviation, seed)
-        made = replace(made, voxel_size=scan.voxel_size, geometry=scan.geometry)
+        kept_facts = ("voxel_size", "geometry", "noise_covariance")
+        made = replace(made, **{name: getattr(scan, name) for name in kept_facts})
         return made, arranged(truth, tuple(scan.image_sizes), tuple(made.image_sizes))
     grid = [axis for axis in _GRID if scan.sizes.get(axis, 1) > 1]
     mask = _mask(scan.sizes, grid, pattern, rate, seed, centre) & measured(scan)
@@ -151,21 +153,6 @@ def undersample(
     kept = np.broadcast_to(mask, scan.shape)
     kspace[kept] += complex_noise(int(kept.sum()), deviation, seeded(seed, _NOISE_STREAM))
     return replace(scan, kspace=kspace, mask=mask, notes=()), truth
-
-
-def arranged(array: np.ndarray, axes: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
-    """The array with the axes `wanted`. Those that are added or left out have size 1."""
-    sizes = dict(zip(axes, array.shape, strict=True))
-    order = sorted(sizes, key=lambda axis: wanted.index(axis) if axis in wanted else -1)
-    moved = array.transpose([list(axes).index(axis) for axis in order])
-    return moved.reshape([sizes.get(axis, 1) for axis in wanted])
-
-
-def series_axis(sizes: Mapping[str, int]) -> str | None:
-    """The axis along which a series pattern varies: time, or else any but space, slice and coil."""
-    fixed = (*SPATIAL_AXES, *TRAJECTORY_AXES, "coil", "slice")
-    others = [axis for axis, size in sizes.items() if size > 1 and axis not in fixed]
-    return min(others, key=lambda axis: axis not in ("frame", "time"), default=None)
 
 
 def _image_axes(shape: tuple[int, ...], axes: str | Sequence[str] | None) -> tuple[str, ...]:

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from l0dist.errors import InputError
-from l0dist.formats.writing import checked_image, output_format, write_image
+from l0dist.formats.writing import checked_geometry, checked_image, output_format, write_image
+from l0dist.mri.geometry import Geometry
 from l0dist.store.locations import Location
 from l0dist.store.results import write_result
 
@@ -17,25 +18,41 @@ def write(
     *,
     scan_axes: Sequence[str] | None = None,
     voxel_size: Mapping[str, float] | None = None,
+    geometry: Geometry | Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write a Reconstruction, or an image with its axes, whole or not at all.
 
     The name's ending picks the format: .cfl, .npy, .mat, .zarr, or, for the magnitude, .nii,
-    .nii.gz or .png. An existing file is replaced only with `overwrite`.
+    .nii.gz, .dcm (a folder of DICOM images), .png or .gif. An existing file is replaced only with
+    `overwrite`.
+
+    A Reconstruction brings the rest. For a bare image, `scan_axes` tells a .cfl where the coil axis
+    was, `voxel_size` gives millimetres by axis, and `geometry` (a scan's, or a record's) places it
+    in the patient. Without one, NIfTI and DICOM say that the orientation is unknown.
     """
     path = os.path.expanduser(path)  # noqa: PTH111
     record: dict[str, Any] = {}
     if hasattr(image, "record"):  # A Reconstruction, which belongs to a layer above this one.
         record, axes = image.record, axes or image.axes
         scan_axes, voxel_size = scan_axes or image.scan_axes, voxel_size or image.voxel_size
-        image = image.array
+        image, geometry = image.array, geometry or record.get("geometry")
     if axes is None:
         raise InputError("name the image's axes, as in write(path, image, 'y,x')")
+    image, axes = checked_image(image, axes)
+    geometry = checked_geometry(geometry, dict(zip(axes, image.shape, strict=True)))
     if output_format(path) == ".zarr":
-        sizes = {"voxel_size": dict(voxel_size)} if voxel_size else {}
-        write_result(path, *checked_image(image, axes), sizes | record, overwrite)
+        lengths = {axis: float(length) for axis, length in (voxel_size or {}).items()}
+        placement = {"voxel_size": lengths, "geometry": geometry and geometry.to_json()}
+        known = {name: value for name, value in placement.items() if value}
+        write_result(path, image, axes, record | known, overwrite)
     else:
         write_image(
-            path, image, axes, scan_axes=scan_axes, voxel_size=voxel_size, overwrite=overwrite
+            path,
+            image,
+            axes,
+            scan_axes=scan_axes,
+            voxel_size=voxel_size,
+            geometry=geometry,
+            overwrite=overwrite,
         )

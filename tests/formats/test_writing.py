@@ -51,7 +51,7 @@ def test_nifti_has_space_first_and_voxel_sizes(tmp_path, axes, shape, zooms):
     l0dist.write(tmp_path / "a.nii", IMAGE, axes, voxel_size={"x": 0.5, "y": 2, "slice": 4})
     written = nibabel.load(tmp_path / "a.nii")
     assert (written.shape, written.header.get_zooms()) == (shape, zooms)
-    assert_array_equal(np.diag(written.affine)[:3], zooms[:3])
+    assert (written.header["sform_code"], written.header["qform_code"]) == (0, 0)
     assert read_image(tmp_path / "a.nii")[1] == {"x": 0.5, "y": 2, "z": 4}
 
 
@@ -61,7 +61,9 @@ def test_nifti_scaling_is_applied(tmp_path):
     assert_allclose(read_image(tmp_path / "a.nii.gz")[0], values, atol=0.01)
 
 
-@pytest.mark.parametrize("ending", [".cfl", ".npy", ".mat", ".zarr", ".nii.gz", ".png"])
+@pytest.mark.parametrize(
+    "ending", [".cfl", ".npy", ".mat", ".zarr", ".nii.gz", ".png", ".gif", ".dcm"]
+)
 def test_a_failed_write_leaves_what_was_there(tmp_path, ending):
     class Failing:
         shape, dtype = IMAGE.shape, IMAGE.dtype
@@ -107,7 +109,7 @@ def test_previews():
     ramp = np.arange(35.0).reshape(5, 7)
     assert_allclose(picture(1e-20j * ramp[None], "x,y,z"), 255 * ramp / 34, atol=1)
     assert_array_equal(
-        picture(np.stack([0 * ramp, ramp, 0 * ramp]), "echo,y,x"), picture(ramp, "y,x")
+        picture(np.stack([0 * ramp, ramp, 0 * ramp]), "slice,y,x"), picture(ramp, "y,x")
     )
     assert picture(IMAGE, "z,y,x").shape == (5, 7 + 7 + 5)
     assert not picture(np.full((2, 2), np.nan), "y,x").any()
