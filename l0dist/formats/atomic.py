@@ -1,12 +1,50 @@
-"""Files that appear whole or not at all."""
+"""Files that appear whole or not at all, and the error for a disk that is full."""
 
+import errno
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from l0dist.errors import InputError
+from l0dist.errors import InputError, RunError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class DiskFullError(RunError, OSError):
+    """There is no room for a file: on its disk, in the user's quota, or under a limit of size."""
+
+
+@contextmanager
+def naming_full_disk(place: object = None) -> Iterator[None]:
+    """Say where a full disk was met: at `place`, or else at the file that the error names."""
+    try:
+        yield
+    except DiskFullError:
+        raise
+    except Exception as error:
+        if not (code := _no_room(error)):
+            raise
+        place = place or getattr(error, "filename", None)
+        # The user knows a half-written store by the name that it was to have.
+        known = re.sub(r"/\.([^/]+)\.[0-9a-f]+\.partial(/.*)?$", r"/\1", str(place))
+        where = f" at {known}" if place else ""
+        full = DiskFullError(
+            f"the disk is full ({os.strerror(code)}){where}: make room and run this again"
+        )
+        full.errno = code
+        raise full from error
+
+
+def _no_room(error: Exception) -> int | None:
+    """The errno, if it is for lack of room. HDF5 and SQLite give it only in their text."""
+    if (code := getattr(error, "errno", None)) in _NO_ROOM:
+        return code
+    if "database or disk is full" in str(error):
+        return errno.ENOSPC
+    return next((code for code in _NO_ROOM if f"errno = {code}," in str(error)), None)
 
 
 @contextmanager
@@ -16,10 +54,11 @@ def atomic_path(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
     check_free(path, overwrite)
     partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
-        yield partial
-        with partial.open("rb") as file:
-            os.fsync(file.fileno())
-        _publish(partial, path, overwrite)
+        with naming_full_disk(path):
+            yield partial
+            with partial.open("rb") as file:
+                os.fsync(file.fileno())
+            _publish(partial, path, overwrite)
     finally:
         partial.unlink(missing_ok=True)
 

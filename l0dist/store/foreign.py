@@ -19,7 +19,8 @@ from l0dist.formats.contents import (
 )
 from l0dist.formats.lazy import LazyArray
 from l0dist.mri.pieces import Region
-from l0dist.store.locations import Location, absolute, bucket, children, is_remote, remote_errors
+from l0dist.store.locations import Location, absolute, children, is_remote
+from l0dist.store.s3 import bucket, remote_errors
 
 # A list of what is allowed, because numcodecs also has a codec that runs pickles.
 _CODECS = {

@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 
 from l0dist.errors import InputError
+from l0dist.formats.atomic import naming_full_disk
 from l0dist.store.locations import (
     DamagedStoreError,
     Location,
     absolute,
     join,
     read_json,
-    remote_errors,
     write_json,
 )
+from l0dist.store.s3 import remote_errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class StoredArray:
             return self._zarr[index]
 
     def __setitem__(self, index: Any, values: Any) -> None:
-        with remote_errors(self.location):
+        with remote_errors(self.location), naming_full_disk(self.location):
             self._zarr[index] = values
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -73,7 +74,7 @@ def create_array(
     shape = tuple(map(int, shape))
     chunks = tuple(max(1, min(int(n), m)) for n, m in zip(chunks or shape, shape, strict=True))
     array = StoredArray(absolute(location), shape, np.dtype(dtype), chunks)
-    metadata = array_metadata(shape, array.dtype, chunks, axes, compress)
+    metadata = array_metadata(array.location, shape, array.dtype, chunks, axes, compress)
     write_json(join(location, "zarr.json"), metadata)
     return array
 

@@ -4,25 +4,15 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import lru_cache
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from l0dist.errors import InputError, RunError, import_extra
+from l0dist.errors import InputError
+from l0dist.formats.atomic import naming_full_disk
+from l0dist.store.s3 import bucket, remote_errors, split_url
 
 Location = str | os.PathLike[str]
-
-# With none of these, the S3 client would spend minutes asking a cloud metadata address for keys.
-_CREDENTIALS = (
-    "AWS_ACCESS_KEY_ID",
-    "AWS_WEB_IDENTITY_TOKEN_FILE",
-    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
-    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
-    "AWS_METADATA_ENDPOINT",
-    "AWS_SKIP_SIGNATURE",
-)
 
 
 def is_remote(location: Location) -> bool:
@@ -43,37 +33,8 @@ def join(location: Location, *names: object) -> str:
     return "/".join([absolute(location), *map(str, names)])
 
 
-def bucket(location: Location) -> Any:
-    """The obstore client for the keys under an s3:// URL, set up by the AWS_ variables."""
-    if not any(map(os.environ.get, _CREDENTIALS)):
-        raise InputError(f"{location}: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY to use S3")
-    variables = tuple(item for item in os.environ.items() if item[0].startswith("AWS_"))
-    return _connect(absolute(location), variables)
-
-
-@lru_cache(32)
-def _connect(url: str, variables: tuple[tuple[str, str], ...]) -> Any:
-    stores = import_extra("obstore.store", "s3", "a store on S3")
-    plain = any(name.startswith("AWS_ENDPOINT") and "http://" in text for name, text in variables)
-    with remote_errors(url):
-        return stores.S3Store.from_url(
-            url, client_options={"allow_http": plain}, retry_config={"max_retries": 5}
-        )
-
-
-@contextmanager
-def remote_errors(location: Location) -> Iterator[None]:
-    """Turn the S3 client's errors, which run to many lines, into ours."""
-    try:
-        yield
-    except Exception as error:
-        if not any("obstore" in kind.__module__ for kind in type(error).__mro__):
-            raise
-        raise RunError(f"{location}: {str(error).splitlines()[0]}") from error
-
-
 def _bucket_and_key(location: Location) -> tuple[Any, str]:
-    name, _, key = absolute(location).removeprefix("s3://").partition("/")
+    name, key = split_url(absolute(location))
     return bucket(f"s3://{name}"), key
 
 
@@ -100,11 +61,12 @@ def write_json(location: Location, content: Any) -> None:
             store.put(key, encoded)
         return
     path = Path(absolute(location))
-    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        partial.write_bytes(encoded)
-        partial.replace(path)
+        with naming_full_disk(path.parent):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            partial.write_bytes(encoded)
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -142,6 +104,15 @@ def remove(location: Location) -> None:
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
+
+
+def copy_remote(source: Location, target: Location) -> None:
+    """Copy a store within its bucket, with its commit marker last."""
+    (store, old), (_, new) = _bucket_and_key(source), _bucket_and_key(target)
+    with remote_errors(target), ThreadPoolExecutor(16) as pool:
+        names = {item["path"].removeprefix(old) for item in store.list(old).collect()}
+        for group in (names - {"/zarr.json"}, names & {"/zarr.json"}):
+            list(pool.map(lambda name: store.copy(old + name, new + name), group))
 
 
 class DamagedStoreError(InputError):

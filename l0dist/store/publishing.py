@@ -10,10 +10,21 @@ from typing import Any
 import numpy as np
 
 from l0dist.errors import InputError
+from l0dist.formats.atomic import naming_full_disk
 from l0dist.mri.pieces import piece_shape, regions
 from l0dist.mri.scan import SPATIAL_AXES, TRAJECTORY_AXES
 from l0dist.store.layout import create_array
-from l0dist.store.locations import Location, absolute, children, exists, is_remote, join, remove
+from l0dist.store.locations import (
+    Location,
+    absolute,
+    children,
+    copy_remote,
+    exists,
+    is_remote,
+    join,
+    remove,
+)
+from l0dist.store.s3 import split_url
 
 _CHUNK_BYTES = 4 << 20
 _COPY_BYTES = 32 << 20
@@ -35,15 +46,15 @@ def check_destination(location: Location, overwrite: bool) -> None:
 def published(location: Location, overwrite: bool) -> Iterator[str]:
     """Give the place at which to write and commit a store that is then to be at `location`."""
     check_destination(location, overwrite)
-    if is_remote(location):  # S3 cannot rename, so the commit marker alone decides.
-        remove(join(location, "zarr.json"))
-        remove(location)
-        yield absolute(location)
+    if is_remote(location):
+        with _published_on_s3(absolute(location)) as place:
+            yield place
         return
     target = Path(absolute(location))
     new, old = (target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial") for _ in range(2))
     try:
-        yield str(new)
+        with naming_full_disk(location):
+            yield str(new)
         check_destination(location, overwrite)
         with suppress(FileNotFoundError):
             if overwrite:
@@ -52,6 +63,27 @@ def published(location: Location, overwrite: bool) -> Iterator[str]:
         remove(old)
     finally:
         remove(new)
+
+
+@contextmanager
+def _published_on_s3(url: str) -> Iterator[str]:
+    """S3 cannot rename, so the commit marker alone decides whether a store is whole."""
+    if not exists(url):
+        yield url
+        return
+    if not split_url(url)[1]:
+        raise InputError(f"{url} is a whole bucket, so it is not replaced")
+    # The old store stays until the new one is whole, which may be made from it.
+    new = f"{url}.{uuid.uuid4().hex}.partial"
+    try:
+        yield new
+    except BaseException:
+        remove(new)
+        raise
+    remove(join(url, "zarr.json"))
+    remove(url)
+    copy_remote(new, url)
+    remove(new)
 
 
 def copy_array(location: Location, array: Any, axes: Sequence[str]) -> None:

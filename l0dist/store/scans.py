@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from l0dist.errors import InputError
 from l0dist.mri.scan import LARGE_ARRAYS, SMALL_ARRAYS, Scan, scan_facts, scan_from
 from l0dist.mri.survey import survey
-from l0dist.store.layout import StoredArray, commit, committed_kind, open_array, read_marker
+from l0dist.store.layout import commit, committed_kind, open_array, read_marker
 from l0dist.store.locations import DamagedStoreError, Location, absolute, children, join
+from l0dist.store.overlap import check_not_source
 from l0dist.store.publishing import copy_array, published
 
 VERSION = 1
@@ -16,9 +16,7 @@ VERSION = 1
 
 def write_scan(scan: Scan, location: Location, overwrite: bool = False) -> None:
     """Store a scan of any size, with its values and their type unchanged."""
-    kspace = scan.kspace
-    if isinstance(kspace, StoredArray) and kspace.location == join(location, "kspace"):
-        raise InputError(f"{location} is the store that the scan is being read from")
+    check_not_source(location, *scan.arrays.values(), folder=True)
     with published(location, overwrite) as place:
         for name, array in scan.arrays.items():
             copy_array(join(place, name), array, _axes_of(scan, name))
