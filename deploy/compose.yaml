@@ -11,11 +11,13 @@ x-common: &common
   cap_drop: [ALL]
   environment:
     DASK_CONFIG: /etc/l0dist/dask.yaml
-  volumes:
-    - workspace:/workspace
-    - ${DATA:?name the folder of scans}:/data:ro
-    - ./dask.yaml:/etc/l0dist/dask.yaml:ro
-    - ./tls:/etc/l0dist/tls:ro
+
+# Each container gets only its own keys, and none gets the authority's, which can admit anyone.
+x-mounts:
+  - &workspace workspace:/workspace
+  - &data ${DATA:?name the folder of scans}:/data:ro
+  - &settings ./dask.yaml:/etc/l0dist/dask.yaml:ro
+  - &authority ./tls/ca.pem:/etc/l0dist/tls/ca.pem:ro
 
 services:
   scheduler:
@@ -23,12 +25,24 @@ services:
     command: >-
       dask scheduler --protocol tls --host scheduler --port 8786
       --no-dashboard --dashboard-address 127.0.0.1:8787
+    volumes:
+      - *settings
+      - *authority
+      - ./tls/scheduler.pem:/etc/l0dist/tls/scheduler.pem:ro
+      - ./tls/scheduler.key:/etc/l0dist/tls/scheduler.key:ro
 
   worker:
     <<: *common
     command: >-
       dask worker tls://scheduler:8786 --interface eth0 --nthreads 1 --memory-limit 4GB
       --no-dashboard --dashboard-address 127.0.0.1:0
+    volumes:
+      - *workspace
+      - *data
+      - *settings
+      - *authority
+      - ./tls/worker.pem:/etc/l0dist/tls/worker.pem:ro
+      - ./tls/worker.key:/etc/l0dist/tls/worker.key:ro
     deploy: {replicas: 2}
     depends_on: [scheduler]
 
@@ -38,6 +52,15 @@ services:
       l0dist serve /workspace --scheduler tls://scheduler:8786 --data-root /data
       --host 0.0.0.0 --port 8765
       --https-cert /etc/l0dist/tls/https.pem --https-key /etc/l0dist/tls/https.key
+    volumes:
+      - *workspace
+      - *data
+      - *settings
+      - *authority
+      - ./tls/client.pem:/etc/l0dist/tls/client.pem:ro
+      - ./tls/client.key:/etc/l0dist/tls/client.key:ro
+      - ./tls/https.pem:/etc/l0dist/tls/https.pem:ro
+      - ./tls/https.key:/etc/l0dist/tls/https.key:ro
     ports: ["127.0.0.1:8765:8765"]
     stop_grace_period: 60s
     depends_on: [scheduler]

@@ -4,12 +4,24 @@ Needs l0dist's [slurm] extra, and a file system that the service and the compute
 """
 
 import argparse
+import getpass
+import logging
 import signal
+import subprocess
 import threading
+import time
 from pathlib import Path
 
 from dask_jobqueue import SLURMCluster
 from distributed import Security
+
+log = logging.getLogger("l0dist.slurm")
+
+_LOOK_SECONDS = 1
+#: Slurm's controller is shared, so it is asked seldom.
+_QUEUE_SECONDS = 30
+#: How long all of a job's workers may be away, as when their nannies restart them.
+_AWAY_SECONDS = 15
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -34,6 +46,47 @@ def security_from(folder: Path) -> Security:
         for part, suffix in (("cert", "pem"), ("key", "key"))
     }
     return Security(require_encryption=True, tls_ca_file=str(folder / "ca.pem"), **files)
+
+
+class JobKeeper:
+    """Replaces the Slurm jobs that end. Dask does not, if a job holds several workers."""
+
+    def __init__(self, cluster: SLURMCluster, count: int) -> None:
+        self._cluster, self._count = cluster, count
+        #: For each job that has had a worker, when it last had one.
+        self._seen: dict[str, float] = {}
+        self._asked = time.monotonic()
+
+    def look(self) -> None:
+        cluster = self._cluster
+        ended = self._without_workers()
+        if time.monotonic() - self._asked >= _QUEUE_SECONDS:
+            self._asked = time.monotonic()
+            ended |= self._out_of_queue()
+        if ended:
+            cluster.sync(cluster.scale_down, ended)
+        if len(cluster.worker_spec) < self._count:
+            cluster.scale(jobs=self._count)
+
+    def _without_workers(self) -> set[str]:
+        now, specs = time.monotonic(), dict(self._cluster.worker_spec)
+        present = {worker.name for worker in list(self._cluster.scheduler.workers.values())}
+        for name, spec in specs.items():
+            if any(name + suffix in present for suffix in spec.get("group", [""])):
+                self._seen[name] = now
+        self._seen = {name: when for name, when in self._seen.items() if name in specs}
+        return {name for name, when in self._seen.items() if now - when > _AWAY_SECONDS}
+
+    def _out_of_queue(self) -> set[str]:
+        """This also finds a job that sbatch refused, or that ended before any worker joined."""
+        ids = {name: job.job_id for name, job in dict(self._cluster.workers).items()}
+        command = ["squeue", "--noheader", "--format=%i", f"--user={getpass.getuser()}"]
+        try:
+            listed = subprocess.check_output(command, text=True, timeout=60).split()
+        except (OSError, subprocess.SubprocessError) as error:
+            log.warning("squeue did not answer: %s", error)
+            return set()
+        return {name for name, job_id in ids.items() if job_id not in listed}
 
 
 def main() -> None:
@@ -61,13 +114,17 @@ def main() -> None:
         if arguments.print_script:
             print(cluster.job_script())
             return
-        # Adapting, unlike scaling once, replaces the jobs that reach their wall time.
-        cluster.adapt(minimum_jobs=arguments.jobs, maximum_jobs=arguments.jobs)
+        cluster.scale(jobs=arguments.jobs)
         print(cluster.scheduler_address, flush=True)
         stop = threading.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: stop.set())
-        stop.wait()
+        keeper = JobKeeper(cluster, arguments.jobs)
+        while not stop.wait(_LOOK_SECONDS):
+            try:
+                keeper.look()
+            except RuntimeError as error:  # Slurm's controller may be back at the next look.
+                log.warning("Slurm refused a command: %s", error)
 
 
 if __name__ == "__main__":
