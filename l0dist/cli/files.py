@@ -1,14 +1,14 @@
 """`l0dist import` and `l0dist info`."""
 
 import json
-import sys
 from pathlib import PurePath
 from typing import Annotated, Any
 
 import typer
 
+from l0dist.cli.notes import say_notes
 from l0dist.cli.options import Json, Overwrite
-from l0dist.cli.reading import Reading, reads_scan
+from l0dist.cli.reading import Reading, files_named, reads_scan
 from l0dist.errors import InputError
 
 app = typer.Typer()
@@ -26,16 +26,17 @@ def import_scan(
 ) -> None:
     """Copy a scan into a zarr store with named axes and checksums."""
     from l0dist.mri.survey import survey
+    from l0dist.store.overlap import check_apart
     from l0dist.store.publishing import check_destination
     from l0dist.store.reading import read
     from l0dist.store.scans import write_scan
 
     if PurePath(store).suffix.lower() not in (".zarr", ""):
         raise InputError(f"cannot write {store}: a store's name ends in .zarr")
+    check_apart([source, *files_named(reading)], folders=[store])
     check_destination(store, overwrite)
     scan = read(source, **reading)
-    for note in scan.notes:
-        print(f"l0dist: {note}", file=sys.stderr)
+    say_notes(scan.notes)
     survey(scan)  # Refuse now what could never be reconstructed.
     write_scan(scan, store, overwrite)
     print(f"wrote {store}: {scan.summary()['k-space']}")

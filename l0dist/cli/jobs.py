@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from l0dist.cli import options
+from l0dist.cli.notes import inert, note_line, say_notes, say_warning
 from l0dist.cli.progress import progress_bar, say
 from l0dist.cli.reading import Reading, reads_scan
 from l0dist.errors import InputError
@@ -42,6 +43,7 @@ def submit(
     settings: options.Settings = None,
     split: Annotated[str | None, typer.Option(help="auto, blocks or coupled.")] = None,
     rhs: Annotated[Path | None, typer.Option(help="b, to solve Ax = b.")] = None,
+    rhs_variable: options.RhsVariable = None,
     grid: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=A,B,C", help="Make it a sweep, as for `l0dist sweep`."),
@@ -60,9 +62,11 @@ def submit(
     """Give a job to the service, and print its id."""
     from l0dist.cli.sweep import parse_grid
 
+    if rhs_variable and not rhs:
+        raise InputError("--rhs-variable needs --rhs")
     flags = {
         **reading,
-        "rhs": rhs,
+        "rhs": f"{rhs}:{rhs_variable}" if rhs_variable else rhs,
         "split": split,
         "method": method,
         "grid": parse_grid(grid) if grid else None,
@@ -99,7 +103,7 @@ def jobs(
     print(layout.format("ID", "STATE", "SUBMITTED", "PRIORITY", "KIND", "NAME"))
     for job in found:
         submitted = f"{datetime.fromtimestamp(job.submitted):%Y-%m-%d %H:%M}"
-        row = layout.format(job.id, job.state, submitted, job.priority, job.kind, _inert(job.name))
+        row = layout.format(job.id, job.state, submitted, job.priority, job.kind, inert(job.name))
         print(row.rstrip())
 
 
@@ -120,6 +124,7 @@ def wait(
     ended = _follow(_connect(workspace).job(job_id), timeout)
     if as_json:
         _show(ended, as_json)
+    say_notes(ended.notes)
     ended.raise_unless_succeeded()
     say(f"job {job_id} succeeded" + ("" if ended.converged else ", but did not converge"))
 
@@ -151,12 +156,15 @@ def fetch(
 
     job = _connect(workspace).job(job_id)
     found = job.status()
-    check_saving(output, found.kind, overwrite)
+    check_saving(output, found.kind, overwrite, job.inputs())
     if waiting:
         found = _follow(job, None)
     found.raise_unless_succeeded()
+    say_notes(found.notes)
     save(output, found.kind, job.result(), found.record, overwrite)
-    say(f"wrote {output}" + ("" if found.converged else "; warning: the job did not converge"))
+    if not found.converged:
+        say_warning("the job did not converge")
+    say(f"wrote {output}")
 
 
 @app.command()
@@ -180,6 +188,7 @@ def delete(
 
 
 def _follow(job: "Job", timeout: float | None) -> "JobStatus":
+    from l0dist.cluster.watch import WAITING
     from l0dist.solvers.driver import Progress
 
     told = None
@@ -189,19 +198,17 @@ def _follow(job: "Job", timeout: float | None) -> "JobStatus":
             nonlocal told
             if told != (now.state, now.attempts):
                 told = now.state, now.attempts
-                why = f" (last stopped because {_inert(now.error)})" if now.error else ""
+                why = f" (last stopped because {inert(now.error)})" if now.error else ""
                 say(f"job {job.id} is {now.state}{why}")
-            if now.progress:
+            if now.progress and now.progress["stage"] == WAITING:
+                say_warning("the cluster has no worker: waiting for one")
+            elif now.progress:
                 show(Progress(**now.progress))
 
         return job.wait(timeout, hear)
 
 
 def _show(found: "JobStatus", as_json: bool) -> None:
-    rows = (f"{name}: {_inert(text)}" for name, text in found.summary().items())
-    print(json.dumps(found) if as_json else "\n".join(rows))
-
-
-def _inert(text: str) -> str:
-    """Another user's text, with nothing left in it that a terminal would obey."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+    rows = [f"{name}: {text}" for name, text in found.summary().items()]
+    rows += [note_line(note) for note in found.notes]
+    print(json.dumps(found) if as_json else "\n".join(map(inert, rows)))

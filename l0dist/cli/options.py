@@ -1,11 +1,17 @@
 """Flags that mean the same in several commands."""
 
 import json
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from l0dist.errors import InputError
+
+
+def existing_file(text: str) -> Any:
+    return typer.Option(help=text, exists=True, dir_okay=False)
+
 
 Method = Annotated[str, typer.Option("--method", help="The method, such as frame or pdasc.")]
 Settings = Annotated[
@@ -23,13 +29,21 @@ MemoryLimit = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option("--scheduler", help="The address of a Dask scheduler to use.")
 ]
+TlsCaFile = Annotated[Path | None, existing_file("The authority of a tls:// scheduler.")]
+TlsCert = Annotated[Path | None, existing_file("The certificate to show that scheduler.")]
+TlsKey = Annotated[Path | None, existing_file("The key of that certificate.")]
+RhsVariable = Annotated[
+    str | None, typer.Option("--rhs-variable", help="The same as --variable, for b.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the outcome as JSON.")]
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str, option: str = "") -> Any:
     """A number, true, false or null where the text is one; otherwise the text itself."""
     text = text.strip()
+    if option == "joint" and text.lower() == "none":  # No axis, where null would mean the default.
+        return "none"
     if text.lower() in ("true", "false", "null", "none"):
         return json.loads(text.lower().replace("none", "null"))
     for number in (int, float):
@@ -44,9 +58,15 @@ def split_assignment(text: str, flag: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not (equals and name.strip() and value.strip()):
         raise InputError(f"{flag} takes KEY=VALUE, not {text!r}")
-    return name.strip().replace("-", "_"), value
+    name = name.strip().replace("-", "_")
+    if name == "prior":
+        raise InputError(
+            f"prior is a Python function, which {flag} cannot give: call "
+            "l0dist.reconstruct(scan, prior=f)"
+        )
+    return name, value
 
 
 def parse_settings(assignments: list[str] | None) -> dict[str, Any]:
     pairs = (split_assignment(text, "--set") for text in assignments or ())
-    return {name: parse_value(value) for name, value in pairs}
+    return {name: parse_value(value, name) for name, value in pairs}

@@ -2,7 +2,6 @@
 
 import gc
 import json
-import logging
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,8 +9,10 @@ from typing import Annotated, Any
 import typer
 
 from l0dist.cli import options
+from l0dist.cli.notes import say_notes, say_warning
 from l0dist.cli.progress import progress_bar, say
-from l0dist.cli.reading import Reading, reads_scan
+from l0dist.cli.reading import Reading, files_named, reads_scan
+from l0dist.cli.scheduler import SchedulerFlags
 from l0dist.errors import InputError, RunError
 
 app = typer.Typer()
@@ -40,6 +41,9 @@ def recon(
     workers: options.Workers = None,
     memory_limit: options.MemoryLimit = None,
     scheduler: options.Scheduler = None,
+    tls_ca_file: options.TlsCaFile = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
     split: _Split = "auto",
     work_directory: _WorkDirectory = None,
     preview: _Preview = None,
@@ -48,25 +52,23 @@ def recon(
     as_json: options.Json = False,
 ) -> None:
     """Reconstruct a scan. If it is interrupted, the same command resumes."""
-    from l0dist.cluster.start import connect_scheduler
     from l0dist.reconstruction.claim import claimed
+    from l0dist.store.overlap import check_apart
     from l0dist.store.reading import read
 
     chosen = _method_options(settings)
     if scheduler and workers:
         raise InputError("--workers starts a cluster and --scheduler joins one: give only one")
+    cluster = SchedulerFlags(scheduler, tls_ca_file, tls_cert, tls_key)
     if not dry_run:
+        check_apart([source, *files_named(reading)], [output, preview])
         _check_outputs(output, preview, overwrite)
     scan = read(source, **reading)
-    for note in scan.notes:
-        say(f"note: {note}")
+    say_notes(scan.notes)
 
     with ExitStack() as stack:
         where: dict[str, Any] = {"workers": workers, "memory_limit": memory_limit, "split": split}
-        if scheduler:
-            where["client"] = stack.enter_context(connect_scheduler(scheduler))
-            # A lost scheduler is reported in one line, without Dask's traceback beside it.
-            logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+        where["client"] = stack.enter_context(cluster.joined())
         if dry_run:
             _explain(scan, method, chosen, where, as_json)
             return
@@ -89,7 +91,7 @@ def _method_options(settings: list[str] | None) -> dict[str, Any]:
     from l0dist.reconstruction.api import reconstruct
 
     chosen = options.parse_settings(settings)
-    if taken := chosen.keys() & signature(reconstruct).parameters.keys():
+    if taken := chosen.keys() & signature(reconstruct).parameters.keys() - {"joint"}:
         raise InputError(f"{min(taken)} is not an option of a method: see l0dist recon --help")
     return chosen
 
@@ -103,8 +105,8 @@ def _check_outputs(output: str, preview: Path | None, overwrite: bool) -> None:
     if output_format(output) == ".zarr":
         check_destination(output, overwrite)
     if preview:
-        if preview.suffix.lower() != ".png" or preview.absolute() == Path(output).absolute():
-            raise InputError(f"--preview takes a .png file other than the output, not {preview}")
+        if preview.suffix.lower() != ".png":
+            raise InputError(f"--preview takes a .png file, not {preview}")
         check_free(preview, overwrite)
 
 
@@ -135,12 +137,13 @@ def _reconstruct(scan: Any, method: str, arguments: dict[str, Any]) -> Any:
     except KeyboardInterrupt:
         say("interrupted: the same command resumes")
         raise typer.Exit(130) from None
+    say_notes(result.record.get("notes", ()))
     if resumed := result.record["resumed_blocks"]:
         say(f"resumed: {resumed} of {len(result.statuses)} blocks were already finished")
     if result.status in (Status.DIVERGED, Status.NON_FINITE):
         raise RunError(f"{method} failed ({result.summary()['status']}), so no image was written")
     if not result.converged:
-        say(f"warning: {method} did not converge ({result.summary()['status']})")
+        say_warning(f"{method} did not converge ({result.summary()['status']})")
     return result
 
 

@@ -1,17 +1,13 @@
 """`l0dist serve`: the job service."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from l0dist.cli import options
 
 app = typer.Typer()
-
-
-def _file(text: str) -> Any:
-    return typer.Option(help=text, exists=True, dir_okay=False)
 
 
 @app.command()
@@ -27,11 +23,13 @@ def serve(
     workers: options.Workers = None,
     memory_limit: options.MemoryLimit = None,
     scheduler: options.Scheduler = None,
-    tls_ca_file: Annotated[Path | None, _file("The authority of a tls:// scheduler.")] = None,
-    tls_cert: Annotated[Path | None, _file("The certificate to show that scheduler.")] = None,
-    tls_key: Annotated[Path | None, _file("The key of that certificate.")] = None,
-    https_cert: Annotated[Path | None, _file("Serve HTTPS with this certificate.")] = None,
-    https_key: Annotated[Path | None, _file("The key of that certificate.")] = None,
+    tls_ca_file: options.TlsCaFile = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+    https_cert: Annotated[
+        Path | None, options.existing_file("Serve HTTPS with this certificate.")
+    ] = None,
+    https_key: Annotated[Path | None, options.existing_file("The key of that certificate.")] = None,
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Allow traffic without TLS beyond loopback.")
     ] = False,

@@ -15,9 +15,6 @@ app = typer.Typer()
 _Matrix = Annotated[Path, typer.Argument(help="A: .npy, .npz, .mat, Matrix Market, CSV or text.")]
 _Data = Annotated[Path, typer.Argument(metavar="RHS", help="b, in any of the same formats.")]
 _Output = Annotated[str, typer.Argument(help="x: .npy, .mat, .cfl or .zarr.")]
-_DataVariable = Annotated[
-    str | None, typer.Option("--rhs-variable", help="The same as --variable, for RHS.")
-]
 
 
 @app.command()
@@ -28,7 +25,7 @@ def solve(
     method: options.Method = "pdasc",
     settings: options.Settings = None,
     variable: options.Variable = None,
-    data_variable: _DataVariable = None,
+    data_variable: options.RhsVariable = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
@@ -39,18 +36,19 @@ def solve(
     from l0dist.solvers.problem import make_problem
     from l0dist.solvers.registry import make_method
     from l0dist.solvers.result import Status
+    from l0dist.store.overlap import check_apart
     from l0dist.store.writing import write
 
     chosen = options.parse_settings(settings)
-    x0_file = chosen.pop("x0", None)
+    x0_file = None if (x0 := chosen.pop("x0", None)) is None else str(x0)
     solver = make_method(method, chosen)
     if output_format(output) not in (".npy", ".mat", ".cfl", ".zarr"):
         raise InputError(f"{output} would lose the signs of x: use .npy, .mat, .cfl or .zarr")
+    check_apart([matrix, data, x0_file], [output])
     check_output(output, overwrite)
     problem = make_problem(
-        read_array(matrix, variable, usual=("A",)),
-        read_array(data, data_variable, usual=("b", "y")),
-        None if x0_file is None else read_array(str(x0_file), usual=("x0", "x")),
+        *read_system(matrix, variable, data, data_variable),
+        None if x0_file is None else read_array(x0_file, usual=("x0", "x")),
     )
     with progress_bar() as show:
         result = run(solver, problem, Hooks(on_progress=show))
@@ -60,6 +58,18 @@ def solve(
     _report(result, output, as_json)
     if not result.converged:
         raise RunError(f"{method} did not converge ({result.status}); its last x is in {output}")
+
+
+def read_system(
+    matrix: str | Path, variable: str | None, rhs: str | Path, rhs_variable: str | None
+) -> tuple[Any, Any]:
+    """A and b, which may share a file."""
+    from l0dist.formats.reading import read_array
+
+    return (
+        read_array(matrix, variable, usual=("A",)),
+        read_array(rhs, rhs_variable, usual=("b", "y")),
+    )
 
 
 def _report(result: Any, output: str, as_json: bool) -> None:

@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from l0dist.cli import options
-from l0dist.cli.reading import Reading, reads_scan
+from l0dist.cli.notes import say_notes
+from l0dist.cli.reading import Reading, files_named, reads_scan
+from l0dist.cli.scheduler import SchedulerFlags
+from l0dist.cli.solve import read_system
 from l0dist.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,6 +43,7 @@ def sweep(
         str | None, typer.Option(help="held_out, psnr, ssim, relative_error or support_recovery.")
     ] = None,
     rhs: Annotated[Path | None, typer.Option(help="b, to sweep the problem Ax = b.")] = None,
+    rhs_variable: options.RhsVariable = None,
     best: Annotated[Path | None, typer.Option(help="Also write the winner's image here.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Save the score curve as a PNG.")] = None,
     method: Annotated[str | None, typer.Option(help="The method, unless it is an axis.")] = None,
@@ -47,14 +51,16 @@ def sweep(
     workers: options.Workers = None,
     memory_limit: options.MemoryLimit = None,
     scheduler: options.Scheduler = None,
+    tls_ca_file: options.TlsCaFile = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Reconstruct at every point of a grid of options, score each, and keep the best."""
     from contextlib import ExitStack
 
-    from l0dist.cli.progress import progress_bar, say
-    from l0dist.cluster.start import connect_scheduler
+    from l0dist.cli.progress import progress_bar
     from l0dist.formats.reading import read_array
     from l0dist.solvers.driver import Hooks
     from l0dist.store.reading import read
@@ -63,27 +69,34 @@ def sweep(
     axes_of_grid = parse_grid(grid)
     fixed = options.parse_settings(settings)
     fixed.update({"method": method} if method else {})
-    if reserved := fixed.keys() & (run_sweep.__annotations__.keys() - {"options"}):
+    if reserved := fixed.keys() & (run_sweep.__annotations__.keys() - {"options", "joint"}):
         raise InputError(f"{min(reserved)} is not an option of a method")
     if scheduler and (workers or memory_limit):
         raise InputError("--workers and --memory-limit do not apply to another --scheduler")
-    files = _Outputs(output, best, plot, overwrite)
+    cluster = SchedulerFlags(scheduler, tls_ca_file, tls_cert, tls_key)
+    if rhs_variable and not rhs:
+        raise InputError("--rhs-variable needs --rhs")
+    inputs = [source, rhs, reference, *files_named(reading)]
+    files = _Outputs(output, best, plot, overwrite, inputs)
     subject: Any
+    truth: Any = reference
     if rhs:
-        subject = read_array(source, reading["variable"]), read_array(rhs)
+        if misplaced := {name for name in reading if reading[name] is not None} - {"variable"}:
+            raise InputError(f"{min(misplaced)} belongs to a scan, not to a linear system")
+        subject = read_system(source, reading["variable"], rhs, rhs_variable)
+        truth = reference and read_array(reference, usual=("x",))
     else:
         subject = read(source, **reading)
-        for note in subject.notes:
-            say(note)
+        say_notes(subject.notes)
     with ExitStack() as stack:
         done = run_sweep(
             subject,
             axes_of_grid,
-            client=stack.enter_context(connect_scheduler(scheduler)) if scheduler else None,
+            client=stack.enter_context(cluster.joined()),
             workers=workers,
             memory_limit=memory_limit,
             store=files.store,
-            reference=reference,
+            reference=truth,
             score=score,
             draws=draws,
             draw_seed=draw_seed,
@@ -91,6 +104,7 @@ def sweep(
             hooks=Hooks(stack.enter_context(progress_bar())),
             **fixed,
         )
+    say_notes(getattr(done, "notes", ()))
     print(json.dumps(done.summary()) if as_json else _report(done))
     files.write(done, None if rhs else subject)
 
@@ -101,7 +115,7 @@ def parse_grid(assignments: list[str]) -> dict[str, Any]:
         name, text = options.split_assignment(assignment, "--grid")
         if name in grid:
             raise InputError(f"--grid names {name} twice")
-        values = [options.parse_value(part) for part in text.split(",") if part.strip()]
+        values = [options.parse_value(part, name) for part in text.split(",") if part.strip()]
         grid[name] = _parse_range(text) if ":" in text and "," not in text else values
     return grid
 
@@ -136,10 +150,13 @@ def _report(done: "Sweep") -> str:
 class _Outputs:
     """The files that a sweep will write, checked before it starts."""
 
-    def __init__(self, output: str, best: Path | None, plot: Path | None, overwrite: bool) -> None:
+    def __init__(
+        self, output: str, best: Path | None, plot: Path | None, overwrite: bool, inputs: list[Any]
+    ) -> None:
         from l0dist.formats.atomic import check_free
         from l0dist.formats.writing import check_output
         from l0dist.store.locations import is_remote
+        from l0dist.store.overlap import check_apart
 
         suffix = Path(output).suffix.lower()
         self._is_folder = suffix in ("", ".zarr", ".sweep") or Path(output).is_dir()
@@ -149,6 +166,7 @@ class _Outputs:
         self._images = [] if self._is_folder or self._table else [Path(output)]
         self._images += [best] if best else []
         self._plot, self._overwrite = plot, overwrite
+        check_apart(inputs, [*self._images, self._table, plot], [self.store])
         if not is_remote(output):
             check_free(self.store, overwrite=True, folder=True)
         for path in self._images:

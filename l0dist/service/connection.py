@@ -6,6 +6,8 @@ from pathlib import Path
 from l0dist.errors import InputError
 
 FILE_NAME = "connection.json"
+#: With an upload: the files that it was read from, as a JSON list.
+SOURCES_HEADER = "L0dist-Sources"
 
 
 def read_connection(workspace: Path) -> dict[str, str]:

@@ -14,7 +14,7 @@ from benchmarks.service_rig import until
 from l0dist.errors import CancelledError, InputError, RunError
 from l0dist.service.jobs import admission
 from l0dist.service.jobs.admission import Placement
-from l0dist.service.jobs.attempts import AttemptFolder, Reporter, WorkerDiedError
+from l0dist.service.jobs.attempts import AttemptFolder, ProgressWriter, WorkerDiedError
 from l0dist.service.jobs.bundle import Bundle, open_bundle
 from l0dist.service.jobs.queue import JobRow, Queue
 from l0dist.service.models import Estimate, JobRequest, State, Worker
@@ -76,7 +76,7 @@ def test_a_late_writer_cannot_reach_the_next_attempt(tmp_path):
     old.claim()
     with pytest.raises(WorkerDiedError):
         old.claim()
-    hooks = Reporter(old).hooks
+    hooks = ProgressWriter(old).hooks
     write_json(old.work / "checkpoint", "good")
 
     new.take_over()
@@ -102,7 +102,7 @@ def test_a_newer_outcome_is_refused(tmp_path):
 
 
 def test_a_long_history_stays_short_and_even(tmp_path):
-    reporter = Reporter(AttemptFolder(tmp_path, 1))
+    reporter = ProgressWriter(AttemptFolder(tmp_path, 1))
     for step in range(1, 50_001):
         reporter.hooks.report(Progress("frame", step, 10**6, {"change": 1 / step}))
     steps = [row["step"] for row in reporter.history]

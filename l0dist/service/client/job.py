@@ -3,11 +3,13 @@
 import math
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from l0dist.errors import CancelledError, RunError
+from l0dist.errors import CancelledError, ResultWarning, RunError
+from l0dist.formats.atomic import naming_full_disk
 from l0dist.service.client.transport import PATIENCE_SECONDS, Transport
 from l0dist.service.refusals import UnknownJobError
 
@@ -28,8 +30,15 @@ class JobStatus(dict[str, Any]):
         except KeyError:
             raise AttributeError(name) from None
 
+    @property
+    def notes(self) -> list[str]:
+        """What a job that has succeeded noted about its input and run. Doubts begin "warning: "."""
+        return list((self.get("record") or {}).get("notes") or ())
+
     def summary(self) -> dict[str, str]:
-        progress = self.progress and "{stage} {done} of {total}".format(**self.progress)
+        counted = self.progress and self.progress["total"]
+        layout = "{stage} {done} of {total}" if counted else "{stage}"
+        progress = self.progress and layout.format(**self.progress)
         rows = {
             **{name: self[name] for name in ("id", "name", "state", "kind", "method")},
             "progress": progress,
@@ -80,17 +89,32 @@ class Job:
                 on_status(status)
 
     def result(self, timeout: float | None = None) -> Any:
-        """Wait, and return what `reconstruct`, `solve` or `sweep` would have, or raise."""
+        """Wait, and return what `reconstruct`, `solve` or `sweep` would have, or raise.
+
+        Each doubt in the job's notes is a ResultWarning.
+        """
         from l0dist.service.archive import unpack
         from l0dist.service.jobs.results import restore
 
-        self.wait(timeout).raise_unless_succeeded()
+        status = self.wait(timeout)
+        status.raise_unless_succeeded()
+        for note in status.notes:
+            if note.startswith("warning: "):
+                warnings.warn(note.removeprefix("warning: "), ResultWarning, stacklevel=2)
         owner = tempfile.TemporaryDirectory(prefix="l0dist-result-")
         archive = Path(owner.name, "result.tar")
-        self._transport.call("GET", f"{self._path}/result", save_to=archive)
-        unpack(archive, archive.parent)
+        with naming_full_disk(f"{tempfile.gettempdir()}, the folder for downloads (TMPDIR)"):
+            self._transport.call("GET", f"{self._path}/result", save_to=archive)
+            unpack(archive, archive.parent)
         archive.unlink()
         return restore(archive.parent, owner.cleanup)
+
+    def inputs(self) -> list[str]:
+        """The files that the job was made from, and its own folder in the workspace."""
+        try:
+            return self._transport.call("GET", f"{self._path}/inputs")
+        except UnknownJobError:  # A service of release 0.1.0 does not say.
+            return []
 
     def cancel(self) -> JobStatus:
         """Stop the job. One that has already ended is left as it is."""
@@ -106,4 +130,6 @@ class Job:
     def _repr_html_(self) -> str:
         from l0dist.solvers.result import html_table
 
-        return html_table("Job", self.status().summary())
+        status = self.status()
+        notes = {"notes": "; ".join(status.notes)} if status.notes else {}
+        return html_table("Job", status.summary() | notes)

@@ -1,6 +1,7 @@
 """Writing a job's result to a file of the user's, whole or not at all."""
 
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,17 @@ from l0dist.formats.atomic import check_free
 from l0dist.formats.writing import check_output, output_format
 from l0dist.service.jobs.results import axes_of
 from l0dist.store.locations import is_remote, join
+from l0dist.store.overlap import check_apart
 from l0dist.store.publishing import check_destination, published
 from l0dist.store.writing import write
 
 
-def check_saving(output: str, kind: str, overwrite: bool) -> None:
-    """Refuse before the download what could not be written after it."""
+def check_saving(output: str, kind: str, overwrite: bool, inputs: Sequence[str]) -> None:
+    """Refuse before the download what could not be written after it, or would harm `inputs`."""
+    if kind == "sweep" and _is_folder(output):
+        check_apart(inputs, folders=[output])
+    else:
+        check_apart(inputs, [output])
     if kind == "sweep" and _is_table(output):
         check_free(output, overwrite)
     elif (kind == "sweep" and _is_folder(output)) or output_format(output) == ".zarr":

@@ -1,5 +1,6 @@
 """The client's HTTP: finding the service, and outlasting its restarts."""
 
+import json
 import os
 import ssl
 import time
@@ -11,12 +12,20 @@ from urllib.parse import urlsplit
 import httpx
 
 from l0dist.errors import InputError
-from l0dist.service.connection import read_connection
+from l0dist.service.connection import SOURCES_HEADER, read_connection
 from l0dist.service.http.network import is_loopback
 from l0dist.service.refusals import UnavailableError, error_from
 
 #: How long a call keeps trying while the service does not answer.
 PATIENCE_SECONDS = 10.0
+
+
+def sources_header(*sources: object) -> dict[str, str]:
+    """Names those of an upload's sources that are files, so that `fetch` will not replace them."""
+    names = [os.fspath(source) for source in sources if isinstance(source, str | os.PathLike)]
+    paths = [name if "://" in name else str(Path(name).expanduser().absolute()) for name in names]
+    # An answer in JSON could not carry a name that is not Unicode.
+    return {SOURCES_HEADER: json.dumps([path for path in paths if path.isprintable()])}
 
 
 class Transport:

@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import json
 import time
 from collections import defaultdict
 from collections.abc import AsyncIterator
@@ -12,21 +13,28 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
+from pydantic import TypeAdapter
 
 from l0dist import __version__
+from l0dist.cluster.watch import WAITING
 from l0dist.errors import InputError
+from l0dist.formats.atomic import naming_full_disk
 from l0dist.formats.preview import preview_png
 from l0dist.service.archive import Archive
+from l0dist.service.connection import SOURCES_HEADER
 from l0dist.service.jobs.attempts import AttemptFolder
 from l0dist.service.jobs.bundle import MAX_HEADER_BYTES
 from l0dist.service.jobs.dispatcher import Dispatcher
 from l0dist.service.jobs.intake import Intake
 from l0dist.service.jobs.link import Link
 from l0dist.service.jobs.queue import JobRow, Queue
-from l0dist.service.models import JobRequest, JobStatus, Overview, State
+from l0dist.service.models import JobRequest, JobStatus, Overview, Progress, State
 from l0dist.service.refusals import ConflictError, UnavailableError
+from l0dist.store.locations import DamagedStoreError, read_json, write_json
 from l0dist.store.results import open_result
 
+_WORKSPACE = "the service's workspace"
+_SOURCES_FILE = "sources.json"
 _BINARY = {"schema": {"type": "string", "format": "binary"}}
 _UPLOAD = {"requestBody": {"required": True, "content": {"application/octet-stream": _BINARY}}}
 
@@ -49,6 +57,7 @@ class Api:
         router.delete("/jobs/{job_id}", status_code=204)(self.delete)
         router.post("/jobs/{job_id}/cancel")(self.cancel)
         router.get("/jobs/{job_id}/history")(self.history)
+        router.get("/jobs/{job_id}/inputs")(self.inputs)
         router.get("/jobs/{job_id}/result", response_class=Response)(self.result)
         router.get("/jobs/{job_id}/preview.png", response_class=Response)(self.preview)
         router.get("/overview")(self.overview)
@@ -58,7 +67,8 @@ class Api:
     def submit(self, request: JobRequest) -> JobStatus:
         """Submit a job on files that are under one of the service's data roots."""
         self._check_open()
-        return self._status(self.intake.accept_files(request))
+        with naming_full_disk(_WORKSPACE):
+            return self._status(self.intake.accept_files(request))
 
     async def upload(self, http: Request) -> JobStatus:
         """Submit a job with its arrays: a line of JSON that declares them, then their bytes."""
@@ -67,12 +77,15 @@ class Api:
         line, rest = await _first_line(stream)
         request = self.intake.check_header(line, int(http.headers.get("content-length", 0)))
         digest = hashlib.sha256(line + rest)
-        with self.intake.new_input() as path:
+        sources = _sources(http.headers.get(SOURCES_HEADER))
+        with naming_full_disk(_WORKSPACE), self.intake.new_input() as path:
             with path.open("wb") as file:
                 file.write(line + rest)
                 async for piece in stream:
                     digest.update(piece)
                     await run_in_threadpool(file.write, piece)
+            if sources:
+                write_json(path.with_name(_SOURCES_FILE), sources)
             accept = self.intake.accept_upload
             return self._status(await run_in_threadpool(accept, path, request, digest.hexdigest()))
 
@@ -114,6 +127,15 @@ class Api:
         job = self.queue.get(job_id)
         folder = self.dispatcher.folder(job)
         return (folder.outcome() or folder.report())["history"]
+
+    def inputs(self, job_id: str) -> list[str]:
+        """The files that the job was made from, and its own folder: what no fetch may replace."""
+        job = self.queue.get(job_id)
+        folder = self.dispatcher.folder(job).job_folder
+        named = job.request.input.paths.values() if job.request.input else ()
+        with suppress(DamagedStoreError):  # A power cut came before it was on the disk.
+            named = read_json(folder / _SOURCES_FILE) or named
+        return [*named, str(folder)]
 
     def result(self, job_id: str) -> Response:
         """A tar file that holds the zarr store `result.zarr`."""
@@ -171,9 +193,15 @@ class Api:
             method=request.method_name,
             priority=request.priority,
             seconds=self.dispatcher.running_seconds(job),
-            progress=folder.report()["progress"] if job.state is State.RUNNING else None,
+            progress=self._progress(job),
             record=outcome["record"] if outcome else None,
         )
+
+    def _progress(self, job: JobRow) -> Any:
+        if not (job.state.is_final or self.link.view.workers):
+            return Progress(stage=WAITING, done=0, total=0, metrics={})
+        running = job.state is State.RUNNING
+        return self.dispatcher.folder(job).report()["progress"] if running else None
 
 
 class Waiters:
@@ -203,6 +231,14 @@ class Waiters:
         for event in list(self._events.get(job_id, ())):
             if self._loop and not self._loop.is_closed():
                 self._loop.call_soon_threadsafe(event.set)
+
+
+def _sources(header: str | None) -> list[str]:
+    """The client's names for the files that it uploads. The service never opens them."""
+    try:
+        return TypeAdapter(list[str]).validate_python(json.loads(header)) if header else []
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{SOURCES_HEADER} must be a JSON list of paths") from error
 
 
 async def _first_line(stream: AsyncIterator[bytes]) -> tuple[bytes, bytes]:

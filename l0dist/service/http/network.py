@@ -47,19 +47,8 @@ class Network:
 
     def dask_security(self) -> Any:
         """How to reach the user's scheduler: by the --tls options, or else Dask's configuration."""
-        from distributed import Security
-
         address = self.scheduler or ""
-        given = {
-            "tls_ca_file": self.tls_ca_file,
-            "tls_client_cert": self.tls_cert,
-            "tls_client_key": self.tls_key,
-        }
-        files = {name: str(path) for name, path in given.items() if path}
-        if address.startswith("tls://") or files:
-            security: Any = Security(require_encryption=True, **files)
-            if not (security.tls_ca_file and security.tls_client_cert):
-                raise InputError("a TLS scheduler needs --tls-ca-file, --tls-cert and --tls-key")
+        if security := tls_security(address, self.tls_ca_file, self.tls_cert, self.tls_key):
             return security
         try:
             host = urlsplit(address if "://" in address else f"tcp://{address}").hostname or ""
@@ -93,6 +82,20 @@ class Network:
         host = {"0.0.0.0": "127.0.0.1", "": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
         scheme = "https" if self.https_cert else "http"
         return f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}"
+
+
+def tls_security(address: str, ca_file: Path | None, cert: Path | None, key: Path | None) -> Any:
+    """Dask's Security from these files, or else its configuration; None if no TLS is asked for."""
+    from distributed import Security
+
+    given = {"tls_ca_file": ca_file, "tls_client_cert": cert, "tls_client_key": key}
+    files = {name: str(path) for name, path in given.items() if path}
+    if not (address.startswith("tls://") or files):
+        return None
+    security: Any = Security(require_encryption=True, **files)
+    if not (security.tls_ca_file and security.tls_client_cert):
+        raise InputError("a TLS scheduler needs --tls-ca-file, --tls-cert and --tls-key")
+    return security
 
 
 def is_loopback(host: str) -> bool:

@@ -12,6 +12,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from l0dist.cluster.watch import WAITING
 from l0dist.errors import RunError
 from l0dist.service.jobs.workspace import flush
 from l0dist.solvers.driver import Hooks, Progress
@@ -29,7 +30,7 @@ class WorkerDiedError(RunError):
     """The worker that was running a job is gone."""
 
 
-class HopelessError(RunError):
+class NoResultError(RunError):
     """A job ran to its end with nothing to show, and would do the same again."""
 
 
@@ -95,7 +96,7 @@ class AttemptFolder:
 
     def commit(self, converged: bool, record: dict[str, Any], history: History) -> None:
         flush(*self.result.rglob("*"), self.result, self.details)
-        outcome = {"converged": converged, "record": record, "history": thinned(history)}
+        outcome = {"converged": converged, "record": record, "history": downsampled(history)}
         write_json(self.path / "outcome.json", {"version": VERSION, **outcome})
         flush(self.path / "outcome.json", self.path, self.job_folder)
 
@@ -121,7 +122,7 @@ class AttemptFolder:
         return found
 
 
-class Reporter:
+class ProgressWriter:
     """A running job's side of its folder. It touches the disk only a few times a second."""
 
     def __init__(self, folder: AttemptFolder) -> None:
@@ -142,6 +143,8 @@ class Reporter:
         return self._revoked
 
     def _report(self, progress: Progress) -> None:
+        if progress.stage == WAITING:  # The service sees that itself, and the history must stay.
+            return
         metrics = {name: float(x) for name, x in progress.metrics.items() if math.isfinite(x)}
         new_stage, self._stage = progress.stage != self._stage, progress.stage
         if metrics:
@@ -149,7 +152,7 @@ class Reporter:
         due = new_stage or time.monotonic() - self._reported > _REPORT_SECONDS
         if due and self.folder.leased:
             latest = asdict(progress) | {"metrics": metrics}
-            report = {"version": VERSION, "progress": latest, "history": thinned(self.history)}
+            report = {"version": VERSION, "progress": latest, "history": downsampled(self.history)}
             write_json(self.folder.path / "progress.json", report)
             self._reported = time.monotonic()
 
@@ -159,10 +162,10 @@ class Reporter:
             self.history.pop()
         self.history.append(row)
         if len(self.history) > 4 * _HISTORY_ROWS:
-            self.history = thinned(self.history)
+            self.history = downsampled(self.history)
 
 
-def thinned(history: History) -> History:
+def downsampled(history: History) -> History:
     """Enough rows for a plot, evenly spread over the steps, with the last among them."""
     if len(history) <= _HISTORY_ROWS:
         return history

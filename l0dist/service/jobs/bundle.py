@@ -20,6 +20,10 @@ from l0dist.formats.raw import RawArray
 from l0dist.mri.pieces import storage_order
 
 VERSION = 1
+NO_PRIOR = (
+    "a job cannot hold a Python function, such as prior, since the service runs no user's code: "
+    "call l0dist.reconstruct(scan, prior=f, client=...)"
+)
 MAX_HEADER_BYTES = 2**20
 _MAX_AXES = 16
 _SLAB_BYTES = 16 * 2**20
@@ -68,6 +72,8 @@ def to_json(fields: Any) -> bytes:
             return value.tolist()
         if isinstance(value, range):
             return list(value)
+        if callable(value):
+            raise TypeError(NO_PRIOR)
         raise TypeError(f"a job holds only numbers, text and lists, not a {type(value).__name__}")
 
     try:

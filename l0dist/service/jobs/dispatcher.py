@@ -10,8 +10,8 @@ from l0dist.cluster.machine import format_memory
 from l0dist.service.jobs import admission
 from l0dist.service.jobs.admission import Placement
 from l0dist.service.jobs.attempts import AttemptFolder
-from l0dist.service.jobs.execution import Order
-from l0dist.service.jobs.link import Link, View
+from l0dist.service.jobs.execution import AttemptSpec
+from l0dist.service.jobs.link import ClusterState, Link
 from l0dist.service.jobs.queue import JobRow, Queue
 from l0dist.service.jobs.running import GRACE_SECONDS, Attempt, Verdict
 from l0dist.service.jobs.workspace import Workspace
@@ -49,7 +49,7 @@ class Dispatcher:
         return AttemptFolder(self._workspace.job_folder(job.id), job.attempts)
 
     def running_seconds(self, job: JobRow) -> float:
-        return job.seconds + sum(a.seconds for a in self._wanted() if a.order.job == job)
+        return job.seconds + sum(a.seconds for a in self._active() if a.spec.job == job)
 
     def cancel(self, job_id: str) -> JobRow:
         """A job that has already ended is left as it is."""
@@ -67,14 +67,14 @@ class Dispatcher:
         """Start nothing more, let running jobs finish for a while, and put the rest back."""
         self.draining = True
         deadline = time.monotonic() + seconds
-        while self._wanted() and time.monotonic() < deadline and not hurry.wait(0.05):
+        while self._active() and time.monotonic() < deadline and not hurry.wait(0.05):
             continue
         self._closed.set()
         self._wake.set()
         self._thread.join()
         with self._lock:
-            for attempt in self._wanted():
-                self._move(attempt.order.job, State.QUEUED, error="the service was stopped")
+            for attempt in self._active():
+                self._move(attempt.spec.job, State.QUEUED, error="the service was stopped")
         deadline = time.monotonic() + GRACE_SECONDS
         while self._attempts and time.monotonic() < deadline:
             time.sleep(0.02)
@@ -89,23 +89,23 @@ class Dispatcher:
                     if view.workers and not self.draining:
                         self._admit(view, spread=False)
                         self._admit(view, spread=True)
-                        self._unblock()
+                        self._preempt_blocking()
             except Exception:  # Such as a full disk, which may pass.
                 log.exception("the dispatcher could not do its work, and will try again")
                 self._closed.wait(2)
             self._wake.wait(_TICK_SECONDS)
 
-    def _wanted(self) -> list[Attempt]:
+    def _active(self) -> list[Attempt]:
         return [attempt for attempt in list(self._attempts) if not attempt.stopped]
 
-    def _supervise(self, view: View) -> None:
-        attended = {attempt.order.job.id for attempt in self._wanted()}
-        if self._queue.count(State.RUNNING) > len(attended):
+    def _supervise(self, view: ClusterState) -> None:
+        active = {attempt.spec.job.id for attempt in self._active()}
+        if self._queue.count(State.RUNNING) > len(active):
             for job in self._queue.newest(State.RUNNING, limit=-1):
-                if job.id not in attended:
+                if job.id not in active:
                     self._interrupted(job, "the service was interrupted")
-        for attempt in self._wanted():
-            job, limit = attempt.order.job, attempt.order.job.request.time_limit
+        for attempt in self._active():
+            job, limit = attempt.spec.job, attempt.spec.job.request.time_limit
             if limit and job.seconds + attempt.seconds > limit:
                 self._move(job, State.FAILED, error=f"it reached its time limit of {limit:g} s")
             elif (attempt.view.client, attempt.view.scheduler_id) != (
@@ -114,7 +114,7 @@ class Dispatcher:
             ):
                 self._interrupted(job, "the scheduler was lost")
 
-    def _admit(self, view: View, spread: bool) -> None:
+    def _admit(self, view: ClusterState, spread: bool) -> None:
         while line := self._queue.next_in_line(spread, _LOOK_AHEAD):
             # An attempt that is stopping still holds its thread and its memory.
             running = [attempt.placement for attempt in self._attempts if not attempt.overdue]
@@ -122,7 +122,7 @@ class Dispatcher:
                 self._begin(placement, view)
                 continue
             self._fail_oversized(line)
-            self._make_way(line[0], running, view)
+            self._preempt_for(line[0], running, view)
             return
 
     def _fail_oversized(self, line: list[JobRow]) -> None:
@@ -137,29 +137,29 @@ class Dispatcher:
                     )
                     self._move(job, State.FAILED, error=cause)
 
-    def _make_way(self, waiting: JobRow, running: list[Placement], view: View) -> None:
+    def _preempt_for(self, waiting: JobRow, running: list[Placement], view: ClusterState) -> None:
         if any(attempt.stopped and not attempt.overdue for attempt in self._attempts):
             return
-        for attempt in self._wanted():
+        for attempt in self._active():
             others = [other for other in running if other is not attempt.placement]
-            if admission.should_yield(attempt.order.job, attempt.seconds, waiting) and (
+            if admission.should_yield(attempt.spec.job, attempt.seconds, waiting) and (
                 admission.place(waiting, others, view.workers)
             ):
-                self._move(attempt.order.job, State.QUEUED, turn=time.time())
+                self._move(attempt.spec.job, State.QUEUED, turn=time.time())
                 return
 
-    def _unblock(self) -> None:
+    def _preempt_blocking(self) -> None:
         """Dask cannot put a task ahead of one that is already running, however long that takes."""
-        for large in (attempt for attempt in self._wanted() if not attempt.placement.worker):
+        for large in (attempt for attempt in self._active() if not attempt.placement.worker):
             if any(
-                admission.blocks_too_long(large.order.job, small.order.job, small.seconds)
+                admission.blocks_too_long(large.spec.job, small.spec.job, small.seconds)
                 and large.began < small.began
-                and not small.order.folder.claimed
-                for small in self._wanted()
+                and not small.spec.folder.claimed
+                for small in self._active()
             ):
-                self._move(large.order.job, State.QUEUED)
+                self._move(large.spec.job, State.QUEUED)
 
-    def _begin(self, placement: Placement, view: View) -> None:
+    def _begin(self, placement: Placement, view: ClusterState) -> None:
         job = self._queue.start(placement.job)
         folder = self.folder(job)
         limit = next((w.memory_limit for w in view.workers if w.address == placement.worker), 0)
@@ -168,18 +168,20 @@ class Dispatcher:
         except OSError as error:
             self._move(job, State.FAILED, error=f"its folder cannot be written: {error}")
             return
-        order = Order(job, self._workspace.input_file(job.id), folder, limit or None)
-        attempt = Attempt(placement, order, self._link, view)
+        spec = AttemptSpec(job, self._workspace.input_file(job.id), folder, limit or None)
+        attempt = Attempt(placement, spec, self._link, view)
         self._attempts.add(attempt)
-        threading.Thread(target=self._attend, args=(attempt,), name=job.id, daemon=True).start()
+        threading.Thread(
+            target=self._run_attempt, args=(attempt,), name=job.id, daemon=True
+        ).start()
 
-    def _attend(self, attempt: Attempt) -> None:
-        job = attempt.order.job
+    def _run_attempt(self, attempt: Attempt) -> None:
+        job = attempt.spec.job
         try:
             verdict, cause = attempt.run()
             with self._lock:
                 if not attempt.stopped:
-                    self._settle(attempt, verdict, cause)
+                    self._record_verdict(attempt, verdict, cause)
         finally:
             with self._lock:
                 self._attempts.discard(attempt)
@@ -196,9 +198,9 @@ class Dispatcher:
         if job.state.is_final:
             self.folder(job).tidy()
 
-    def _settle(self, attempt: Attempt, verdict: Verdict, cause: str | None) -> None:
-        job = attempt.order.job
-        if verdict is Verdict.SUCCEEDED and (outcome := attempt.order.folder.outcome()):
+    def _record_verdict(self, attempt: Attempt, verdict: Verdict, cause: str | None) -> None:
+        job = attempt.spec.job
+        if verdict is Verdict.SUCCEEDED and (outcome := attempt.spec.folder.outcome()):
             self._move(job, State.SUCCEEDED, error=None, converged=outcome["converged"])
         elif verdict is Verdict.FAILED:
             self._move(job, State.FAILED, error=cause)
@@ -221,8 +223,8 @@ class Dispatcher:
     def _move(self, job: JobRow, state: State, **changes: Any) -> None:
         """Record a job's new state, and then stop any attempt at it."""
         self._queue.move(job, state, seconds=self.running_seconds(job), **changes)
-        for attempt in self._wanted():
-            if attempt.order.job.id == job.id:
+        for attempt in self._active():
+            if attempt.spec.job.id == job.id:
                 attempt.stop()
         with suppress(OSError):
             self.folder(job).revoke()  # Its worker may have outlived an earlier service.

@@ -2,16 +2,18 @@
 
 import hashlib
 import time
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from l0dist.errors import InputError, RunError
+from l0dist.errors import InputError, ResultWarning, RunError
+from l0dist.formats.atomic import naming_full_disk
 from l0dist.reconstruction.api import reconstruct
 from l0dist.reconstruction.record import versions
 from l0dist.reconstruction.sparse import solve
 from l0dist.service.jobs import inputs, results
-from l0dist.service.jobs.attempts import AttemptFolder, HopelessError, Reporter
+from l0dist.service.jobs.attempts import AttemptFolder, NoResultError, ProgressWriter
 from l0dist.service.jobs.bundle import Bundle, open_bundle
 from l0dist.service.jobs.queue import JobRow
 from l0dist.service.jobs.roots import check_unchanged
@@ -21,7 +23,7 @@ from l0dist.store.locations import DamagedStoreError, remove
 
 
 @dataclass(frozen=True)
-class Order:
+class AttemptSpec:
     """All that an attempt is told. It holds paths, never arrays."""
 
     job: JobRow
@@ -30,20 +32,27 @@ class Order:
     memory_limit: int | None
 
 
-def execute(order: Order, client: Any = None) -> None:
+def execute(spec: AttemptSpec, client: Any = None) -> None:
     """Run to the end and commit the result in the attempt's folder."""
-    job, folder = order.job, order.folder
+    # The record keeps each doubt. A worker's or the service's log is not the place for it.
+    warnings.filterwarnings("ignore", category=ResultWarning)
+    with naming_full_disk(spec.folder.path):
+        _execute(spec, client)
+
+
+def _execute(spec: AttemptSpec, client: Any) -> None:
+    job, folder = spec.job, spec.folder
     if not folder.leased:
         raise InputError(
             f"a worker cannot see {folder.path}: the workspace must be on a file system that the "
             "service and the workers share, under the same path"
         )
     folder.claim()
-    began, reporter = time.perf_counter(), Reporter(folder)
+    began, reporter = time.perf_counter(), ProgressWriter(folder)
     try:
         _check_input(job)
-        bundle = _open_input(order)
-        made = _RUNNERS[job.request.kind](order, bundle, reporter.hooks, client)
+        bundle = _open_input(spec)
+        output = _RUNNERS[job.request.kind](spec, bundle, reporter.hooks, client)
     except DamagedStoreError as error:
         if str(folder.work) not in str(error):
             raise
@@ -52,14 +61,16 @@ def execute(order: Order, client: Any = None) -> None:
     finally:
         # If the input changed meanwhile, that is the cause of whatever came of it.
         _check_input(job)
-    if (status := made.record.get("status")) in (Status.DIVERGED, Status.NON_FINITE):
-        raise HopelessError(f"{job.request.method_name} failed ({status}), so there is no result")
-    record = made.record | {"job": job.id, "name": job.request.name, "attempts": job.attempts}
+    if (status := output.record.get("status")) in (Status.DIVERGED, Status.NON_FINITE):
+        raise NoResultError(f"{job.request.method_name} failed ({status}), so there is no result")
+    record = output.record | {"job": job.id, "name": job.request.name, "attempts": job.attempts}
     record.setdefault("seconds", {"total": round(time.perf_counter() - began, 4)})
     reporter.hooks.raise_if_cancelled()
-    results.store(folder, made, record)
-    history = [{"step": step, **row} for step, row in enumerate(made.history, start=1)]
-    folder.commit(made.converged, results.plain(record), results.plain(history) or reporter.history)
+    results.store(folder, output, record)
+    history = [{"step": step, **row} for step, row in enumerate(output.history, start=1)]
+    folder.commit(
+        output.converged, results.plain(record), results.plain(history) or reporter.history
+    )
 
 
 def _check_input(job: JobRow) -> None:
@@ -67,59 +78,59 @@ def _check_input(job: JobRow) -> None:
         check_unchanged(job.request.input, job.stamps)
 
 
-def _open_input(order: Order) -> Bundle:
-    files = order.job.request.input
-    if files and order.job.stamps is not None:
+def _open_input(spec: AttemptSpec) -> Bundle:
+    files = spec.job.request.input
+    if files and spec.job.stamps is not None:
         return inputs.gather(**files.model_dump())
-    return open_bundle(order.input_file)
+    return open_bundle(spec.input_file)
 
 
-def _reconstruct(order: Order, bundle: Bundle, hooks: Hooks, client: Any) -> results.JobOutput:
-    request = order.job.request
+def _reconstruct(spec: AttemptSpec, bundle: Bundle, hooks: Hooks, client: Any) -> results.JobOutput:
+    request = spec.job.request
     options: dict[str, Any] = request.options
     done = reconstruct(
         inputs.unpack_scan(bundle),
         request.method_name,
         client=client,
         workers=None if client else 0,
-        memory_limit=order.memory_limit,
-        work_directory=order.folder.work,
+        memory_limit=spec.memory_limit,
+        work_directory=spec.folder.work,
         hooks=hooks,
         **options,
     )
     return results.of_reconstruction(done)
 
 
-def _solve(order: Order, bundle: Bundle, hooks: Hooks, client: Any) -> results.JobOutput:
-    request = order.job.request
+def _solve(spec: AttemptSpec, bundle: Bundle, hooks: Hooks, client: Any) -> results.JobOutput:
+    request = spec.job.request
     options: dict[str, Any] = request.options | inputs.array_options(bundle)
     operator, data = inputs.unpack_system(bundle)
     done = solve(
-        operator, data, request.method_name, checkpoints=order.folder.work, hooks=hooks, **options
+        operator, data, request.method_name, checkpoints=spec.folder.work, hooks=hooks, **options
     )
-    return results.of_solve(done, _provenance(order, bundle))
+    return results.of_solve(done, _provenance(spec, bundle))
 
 
-def _sweep(order: Order, bundle: Bundle, hooks: Hooks, client: Any) -> results.JobOutput:
+def _sweep(spec: AttemptSpec, bundle: Bundle, hooks: Hooks, client: Any) -> results.JobOutput:
     from l0dist.sweeps.run import sweep
 
-    request = order.job.request
+    request = spec.job.request
     unpack = inputs.unpack_scan if inputs.holds_scan(bundle) else inputs.unpack_system
     options: dict[str, Any] = request.options | inputs.array_options(bundle)
     options |= {"method": request.method} if request.method else {}
-    subject, store = unpack(bundle), order.folder.result
+    subject, store = unpack(bundle), spec.folder.result
     grid = request.grid or ()
     done = sweep(subject, grid, client=client, store=store, progress=False, hooks=hooks, **options)
-    return results.of_sweep(done, subject, _provenance(order, bundle) | {"grid": grid})
+    return results.of_sweep(done, subject, _provenance(spec, bundle) | {"grid": grid})
 
 
 _RUNNERS = {"reconstruct": _reconstruct, "solve": _solve, "sweep": _sweep}
 
 
-def _provenance(order: Order, bundle: Bundle) -> dict[str, Any]:
+def _provenance(spec: AttemptSpec, bundle: Bundle) -> dict[str, Any]:
     digest = hashlib.sha256(bundle.header())
     for piece in bundle.pieces():
         digest.update(piece)
-    request = order.job.request
+    request = spec.job.request
     settings = {"method": request.method_name, "options": request.options}
     return {"fingerprint": digest.hexdigest(), **settings, "versions": versions()}

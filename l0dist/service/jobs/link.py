@@ -12,12 +12,12 @@ from l0dist.service.models import Worker
 
 log = logging.getLogger(__name__)
 
-_LOOK_SECONDS = 0.5
+_POLL_SECONDS = 0.5
 _ANSWER_SECONDS = 30
 
 
 @dataclass(frozen=True)
-class View:
+class ClusterState:
     """The cluster as last seen. `client` is None while the scheduler is away."""
 
     client: Any = None
@@ -33,7 +33,7 @@ class Link:
         self.largest_worker = 0.0
         self._reconnect = reconnect
         self._closed = threading.Event()
-        self.view = self._look(client)
+        self.view = self._poll(client)
         self._thread = threading.Thread(target=self._watch, name="link", daemon=True)
         self._thread.start()
 
@@ -43,35 +43,35 @@ class Link:
         if not self.is_own:
             _close(self.view.client)
 
-    def still_holds(self, view: View) -> bool:
+    def is_same_scheduler(self, view: ClusterState) -> bool:
         """Whether the scheduler that was seen then answers now."""
         with suppress(Exception):
-            return self._look(view.client).scheduler_id == view.scheduler_id
+            return self._poll(view.client).scheduler_id == view.scheduler_id
         return False
 
-    def _look(self, client: Any) -> View:
+    def _poll(self, client: Any) -> ClusterState:
         if client.status != "running":
             raise ConnectionError("the connection was closed")
         identity = client.sync(client.scheduler.identity, callback_timeout=_ANSWER_SECONDS)
         workers = tuple(_worker(*item) for item in sorted(identity["workers"].items()))
         limits = (worker.memory_limit or float("inf") for worker in workers)
         self.largest_worker = max([self.largest_worker, *limits])
-        return View(client, identity["id"], workers)
+        return ClusterState(client, identity["id"], workers)
 
     def _watch(self) -> None:
-        while not self._closed.wait(_LOOK_SECONDS):
+        while not self._closed.wait(_POLL_SECONDS):
             client = self.view.client
             try:
                 if client is None and self._reconnect:
                     client = self._reconnect()
                     log.info("the scheduler is back")
-                self.view = self._look(client)
+                self.view = self._poll(client)
             except Error:
                 continue  # It is still away.
             except Exception as error:
                 if not self.is_own:
                     log.warning("lost the scheduler (%s); jobs wait for it", error)
-                    self.view = View()
+                    self.view = ClusterState()
                     threading.Thread(target=_close, args=(client,), daemon=True).start()
 
 

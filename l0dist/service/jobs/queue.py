@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from l0dist.errors import InputError
+from l0dist.formats.atomic import naming_full_disk
 from l0dist.service.models import Estimate, JobRequest, State
 from l0dist.service.refusals import ConflictError, QueueFullError, UnknownJobError
 
@@ -74,10 +75,12 @@ class Queue:
         self.max_queued = max_queued
         #: Each is called with a job's id after any change to that job.
         self.listeners: list[Callable[[str], None]] = []
-        self._lock = threading.RLock()
+        self._path, self._lock = path, threading.RLock()
         try:
             self._database = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
             self._database.row_factory = sqlite3.Row
+            # This keeps the log's index in memory. Network volumes cannot share it through a file.
+            self._execute("PRAGMA locking_mode = EXCLUSIVE")
             version = self._execute("PRAGMA user_version")[0][0]
         except sqlite3.DatabaseError as error:
             raise InputError(f"{path} cannot be opened as a job queue: {error}") from error
@@ -176,7 +179,7 @@ class Queue:
         """Change a job's state and other columns, unless it has moved on since `job` was read."""
         changes |= {"state": state, "finished": time.time() if state.is_final else None}
         assignments = ", ".join(f"{column} = ?" for column in changes)
-        with self._lock:
+        with self._lock, naming_full_disk(self._path):
             moved = self._database.execute(
                 f"UPDATE jobs SET {assignments} WHERE id = ? AND state = ? AND attempts = ?",
                 (*changes.values(), job.id, job.state, job.attempts),
@@ -194,7 +197,7 @@ class Queue:
         return [_job(row) for row in self._execute(f"SELECT * FROM jobs {clauses}", *values)]
 
     def _execute(self, statement: str, *values: Any) -> list[sqlite3.Row]:
-        with self._lock:
+        with self._lock, naming_full_disk(self._path):
             return self._database.execute(statement, values).fetchall()
 
 

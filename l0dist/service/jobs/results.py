@@ -12,7 +12,7 @@ import numpy as np
 from l0dist.errors import InputError, RunError
 from l0dist.formats.lazy import EAGER_BYTES
 from l0dist.mri.scan import Scan
-from l0dist.service.jobs.attempts import VERSION, AttemptFolder, History, HopelessError
+from l0dist.service.jobs.attempts import VERSION, AttemptFolder, History, NoResultError
 from l0dist.solvers.result import Result, Status
 from l0dist.store.locations import read_json, write_json
 from l0dist.store.results import open_result, write_result
@@ -52,20 +52,20 @@ def axes_of(x: np.ndarray) -> tuple[str, ...]:
 
 
 def of_sweep(done: Any, subject: Any, provenance: dict[str, Any]) -> JobOutput:
-    record = provenance | done.summary()
+    record = provenance | done.summary() | {"notes": list(getattr(done, "notes", ()))}
     if isinstance(subject, Scan):
         record |= {"scan_axes": subject.axes, "voxel_size": subject.voxel_size}
     details = {"kind": "sweep", "keys": done.keys, "parameters": done.parameters}
     try:
         return JobOutput(done.best.converged, record, details)
     except RunError as error:  # Every point failed.
-        raise HopelessError(str(error)) from error
+        raise NoResultError(str(error)) from error
 
 
-def store(folder: AttemptFolder, made: JobOutput, record: dict[str, Any]) -> None:
-    if made.array is not None:
-        write_result(folder.result, made.array, made.axes, plain(record), overwrite=True)
-    write_json(folder.details, {"version": VERSION, **_encoded(made.details)})
+def store(folder: AttemptFolder, output: JobOutput, record: dict[str, Any]) -> None:
+    if output.array is not None:
+        write_result(folder.result, output.array, output.axes, plain(record), overwrite=True)
+    write_json(folder.details, {"version": VERSION, **_encoded(output.details)})
 
 
 def restore(folder: Path, cleanup: Callable[[], None]) -> Any:

@@ -14,13 +14,13 @@ from distributed import KilledWorker
 from l0dist.cluster.tasks import WorkerLostError
 from l0dist.errors import Error, InputError
 from l0dist.service.jobs.admission import Placement
-from l0dist.service.jobs.attempts import HopelessError, WorkerDiedError
-from l0dist.service.jobs.execution import Order, execute
-from l0dist.service.jobs.link import Link, View
+from l0dist.service.jobs.attempts import NoResultError, WorkerDiedError
+from l0dist.service.jobs.execution import AttemptSpec, execute
+from l0dist.service.jobs.link import ClusterState, Link
 
 #: How long a task may take to notice that it has been stopped, before its worker is ended.
 GRACE_SECONDS = 3.0
-_LOOK_SECONDS = 0.25
+_POLL_SECONDS = 0.25
 # Dask's priority for a small job, above the blocks of large ones.
 _AHEAD_OF_BLOCKS = 100
 
@@ -38,9 +38,9 @@ class Verdict(Enum):
 @dataclass(eq=False)
 class Attempt:
     placement: Placement
-    order: Order
+    spec: AttemptSpec
     link: Link
-    view: View
+    view: ClusterState
     began: float = field(default_factory=time.monotonic)
     #: When the service stopped wanting it.
     stopped: float | None = None
@@ -55,34 +55,34 @@ class Attempt:
 
     def stop(self) -> None:
         self.stopped = time.monotonic()
-        self.order.folder.revoke()
+        self.spec.folder.revoke()
 
     def run(self) -> tuple[Verdict, str | None]:
-        folder = self.order.folder
+        folder = self.spec.folder
         try:
             # An earlier attempt may have finished just too late to be heard.
             if not folder.outcome():
                 if self.placement.worker:
                     self._run_on(self.placement.worker)
                 else:
-                    execute(self.order, self.view.client)
+                    execute(self.spec, self.view.client)
         except (Exception, concurrent.futures.CancelledError) as error:
             if not (folder.leased and folder.is_committed):
-                return self._judge(error)
+                return self._classify(error)
         return Verdict.SUCCEEDED, None
 
     def _run_on(self, worker: str) -> None:
         # Held to one worker, a task is never run again behind the service's back, and a death is
         # charged only to the job that was running there.
-        key = f"job-{self.order.job.id}-{self.order.job.attempts}"
+        key = f"job-{self.spec.job.id}-{self.spec.job.attempts}"
         future = self.view.client.submit(
-            execute, self.order, key=key, workers=[worker], priority=_AHEAD_OF_BLOCKS
+            execute, self.spec, key=key, workers=[worker], priority=_AHEAD_OF_BLOCKS
         )
         done = threading.Event()
         future.add_done_callback(lambda _: done.set())
         try:
-            while not done.wait(_LOOK_SECONDS):
-                if self.stopped and not self.order.folder.claimed:
+            while not done.wait(_POLL_SECONDS):
+                if self.stopped and not self.spec.folder.claimed:
                     raise concurrent.futures.CancelledError
                 if self.overdue:
                     self._end_worker(worker, key)
@@ -98,18 +98,18 @@ class Attempt:
         with suppress(OSError):  # A worker that ends cannot answer.
             client.run(_exit_if_running, key, self.link.is_own, workers=[worker], on_error="ignore")
 
-    def _judge(self, error: BaseException) -> tuple[Verdict, str]:
+    def _classify(self, error: BaseException) -> tuple[Verdict, str]:
         cause = " ".join(str(error).split())[:2000]
         if self.stopped:
             return Verdict.INTERRUPTED, "it was stopped"
-        if not self.link.still_holds(self.view):
+        if not self.link.is_same_scheduler(self.view):
             return Verdict.INTERRUPTED, "the scheduler was lost"
         if _is_cancellation(error) or _is_cancellation(error.__cause__):
             return Verdict.INTERRUPTED, "the scheduler dropped its tasks"
         if isinstance(error, KilledWorker | WorkerDiedError | WorkerLostError | TimeoutError):
-            verdict = Verdict.CRASHED if self.order.folder.claimed else Verdict.INTERRUPTED
+            verdict = Verdict.CRASHED if self.spec.folder.claimed else Verdict.INTERRUPTED
             return verdict, "its worker died or was lost; it may have run out of memory"
-        if isinstance(error, InputError | HopelessError):
+        if isinstance(error, InputError | NoResultError):
             return Verdict.FAILED, cause
         if not self.link.view.workers:
             return Verdict.INTERRUPTED, "the cluster had no worker"

@@ -11,7 +11,7 @@ from l0dist.formats.lazy import EAGER_BYTES
 from l0dist.mri.settings import Settings
 from l0dist.reconstruction.planner import IDLE_BYTES, plan
 from l0dist.service.jobs import inputs, operators
-from l0dist.service.jobs.bundle import Bundle
+from l0dist.service.jobs.bundle import NO_PRIOR, Bundle
 from l0dist.service.models import Estimate, JobRequest
 from l0dist.solvers.problem import make_problem
 from l0dist.solvers.registry import make_method, method_class
@@ -30,6 +30,9 @@ def validate(request: JobRequest, bundle: Bundle, workers: int, memory_limit: fl
 
     Options become keyword arguments later, so every name in them must be checked here.
     """
+    grids = request.grid if isinstance(request.grid, list) else [request.grid or {}]
+    if any("prior" in names for names in (request.options, *grids)):
+        raise InputError(NO_PRIOR)
     limit = int(min(memory_limit or _UNLIMITED, _UNLIMITED))
     for_scan, arrays = inputs.holds_scan(bundle), inputs.array_options(bundle)
     if "reference" in arrays and request.kind != "sweep":

@@ -83,7 +83,8 @@ function updateRow(row, job) {
   bar.hidden = job.state !== "running";
   if (progress) Object.assign(bar, { max: progress.total || 1, value: progress.done });
   const ending = job.converged === false ? "did not converge" : job.error;
-  show(row.querySelector(".note"), progress ? `${progress.stage} ${progress.done} of ${progress.total}` : ending);
+  const count = progress?.total ? ` ${progress.done} of ${progress.total}` : "";
+  show(row.querySelector(".note"), progress ? progress.stage + count : ending);
   row.querySelector(".time").textContent = job.started ? duration(job.seconds) : "";
   row.querySelector(".cancel").hidden = job.finished !== null;
   row.classList.toggle("selected", job.id === selectedId());
@@ -96,6 +97,7 @@ async function showDetail(id) {
   if (!job) return;
   byId("title").textContent = job.name || job.id;
   show(byId("error"), job.error);
+  showNotes(job.record?.notes ?? []);
   showPreview(job.state === "succeeded" ? `/api/v1/${path}/preview.png` : "");
   showConvergence(history);
   showFacts({
@@ -106,9 +108,19 @@ async function showDetail(id) {
     submitted: moment(job.submitted),
     finished: moment(job.finished),
     "memory estimate": megabytes(job.estimate.worker_bytes),
+    input: job.record?.input,
     options: pairs(job.record?.options),
+    choices: pairs(job.record?.choices),
     fingerprint: job.record?.fingerprint,
   });
+}
+
+function showNotes(notes) {
+  const list = byId("notes");
+  list.hidden = !notes.length;
+  if (list.textContent === notes.join("")) return;
+  list.replaceChildren(...notes.map((note) => element("li", note)));
+  for (const item of list.children) item.classList.toggle("warning", item.textContent.startsWith("warning: "));
 }
 
 function showPreview(source) {
