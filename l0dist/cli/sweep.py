@@ -159,7 +159,9 @@ class _Outputs:
         from l0dist.store.overlap import check_apart
 
         suffix = Path(output).suffix.lower()
-        self._is_folder = suffix in ("", ".zarr", ".sweep") or Path(output).is_dir()
+        self._is_folder = suffix in ("", ".zarr", ".sweep") or (
+            Path(output).is_dir() and suffix != ".dcm"
+        )
         # Beside a single file, the store stays only until that file is written.
         self.store = output if self._is_folder else f"{output}.sweep"
         self._table = Path(output) if suffix == ".csv" else None

@@ -45,7 +45,7 @@ def check_apart(
         around = _identities(_folders_around(files[:2] + links))
         for name, part in written:
             if read & _identities([part]):
-                problem = "it would replace"
+                problem = "it already exists as"
             elif around & _identities([part]):
                 problem = "it holds"
             elif read & _identities(_folders_around([part])):

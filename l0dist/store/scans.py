@@ -9,13 +9,14 @@ from l0dist.mri.survey import survey
 from l0dist.store.layout import commit, committed_kind, open_array, read_marker
 from l0dist.store.locations import DamagedStoreError, Location, absolute, children, join
 from l0dist.store.overlap import check_not_source
-from l0dist.store.publishing import copy_array, published
+from l0dist.store.publishing import check_destination, copy_array, published
 
 VERSION = 1
 
 
 def write_scan(scan: Scan, location: Location, overwrite: bool = False) -> None:
     """Store a scan of any size, with its values and their type unchanged."""
+    check_destination(location, overwrite)
     check_not_source(location, *scan.arrays.values(), folder=True)
     with published(location, overwrite) as place:
         for name, array in scan.arrays.items():

@@ -55,6 +55,7 @@ def of_sweep(done: Any, subject: Any, provenance: dict[str, Any]) -> JobOutput:
     record = provenance | done.summary() | {"notes": list(getattr(done, "notes", ()))}
     if isinstance(subject, Scan):
         record |= {"scan_axes": subject.axes, "voxel_size": subject.voxel_size}
+        record["geometry"] = subject.geometry and subject.geometry.to_json()
     details = {"kind": "sweep", "keys": done.keys, "parameters": done.parameters}
     try:
         return JobOutput(done.best.converged, record, details)
