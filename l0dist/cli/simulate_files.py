@@ -130,7 +130,7 @@ def _trajectory_path(output: str) -> str | None:
 def _write_trajectory(scan: Scan, axes: tuple[str, ...], output: str, overwrite: bool) -> str:
     path, ending = _trajectory_path(output), output_format(output)
     assert path and scan.trajectory is not None  # noqa: PT018
-    if replace(scan, matrix=None).matrix != scan.matrix:
+    if replace(scan, matrix={}).matrix != scan.matrix:
         raise InputError(
             f"a {ending} cannot record the image's size, which must then be even and reached by "
             "the spokes: write a .zarr"

@@ -143,7 +143,7 @@ def _series(peak: float, located: bool) -> Any:
 
     from l0dist import __version__
 
-    dataset = Dataset()
+    dataset: Any = Dataset()
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
     dataset.file_meta.ImplementationClassUID = uid.UID(IMPLEMENTATION_UID)

@@ -82,10 +82,10 @@ def write_nifti(
         space, order, affine = _placed(geometry, sizes, voxel_size)
         if order != sorted(order):
             image = _Reordered(image, axes.index("slice"), order)
-    if affine is not None:
-        others = [name for name in axes if name not in space and sizes[name] > 1]
-        flat = not (others or "z" in axes or {"z", "slice"} & voxel_size.keys())
-        names = space[:2] if flat and space[2] == "z" else space + others
+        if affine is not None:
+            others = [name for name in axes if name not in space and sizes[name] > 1]
+            deep = others or "z" in axes or geometry.depth("z", sizes, voxel_size)
+            names = space[:2] if space[2] == "z" and not deep else space + others
     image = rearranged(image, [axes.index(name) if name in axes else None for name in names])
     if len(names) > 7:
         raise InputError(f"NIfTI holds at most 7 axes, not {','.join(names)}")
@@ -118,7 +118,7 @@ def _placed(
         return list(SPATIAL_AXES), [0], affines[0]
     through = next((axis for axis in "zyx" if sizes.get(axis, 1) == 1), None)
     if through is None:
-        return [], [], _unplaced("it has several slabs")
+        return _unplaced([], "it has several slabs")
     order = slice_order(affines, through)
     plane = [axis for axis in SPATIAL_AXES if axis != through]
     affines = affines[order][..., [*map(SPATIAL_AXES.index, plane), 3]]
@@ -133,21 +133,22 @@ def _placed(
     allowed = _TOLERANCE * np.linalg.norm(affine[:, :2], axis=0).min()
     normal = np.cross(*affine[:3, :2].T)
     if np.linalg.norm(turned, axis=1).max() > allowed:
-        return [], order, _unplaced("its slices are not parallel, or are turned in their plane")
+        return _unplaced(order, "its slices are not parallel, or are turned in their plane")
     if np.linalg.norm(moved, axis=1).max() > allowed:
-        return [], order, _unplaced("its slices are not evenly spaced")
+        return _unplaced(order, "its slices are not evenly spaced")
     if abs(step[:3] @ normal) / np.linalg.norm(normal) * len(order) < allowed:
-        return [], order, _unplaced("its slices all lie in one plane")
+        return _unplaced(order, "its slices all lie in one plane")
     return [*plane, "slice"], order, affine
 
 
-def _unplaced(cause: str) -> Any:
+def _unplaced(order: list[int], cause: str) -> tuple[list[str], list[int], None]:
     warnings.warn(
         f"a NIfTI file cannot say where this image lies, since {cause}: its orientation is marked "
         "unknown; DICOM (.dcm) gives each slice its own place",
         ResultWarning,
         stacklevel=2,
     )
+    return [], order, None
 
 
 class _Reordered(LazyArray):

@@ -62,7 +62,9 @@ def write_gif(file: BinaryIO, image: Any, axes: Sequence[str]) -> None:
         frame = Image.fromarray(_grey(cuts(position), white))
         if position is positions[0]:
             file.writelines(GifImagePlugin.getheader(frame.copy(), info={"loop": 0})[0])
-        file.writelines(GifImagePlugin.getdata(frame, duration=milliseconds))
+        encoded = GifImagePlugin.getdata(frame, duration=milliseconds)
+        file.writelines(encoded)
+        encoded.clear()  # Pillow keeps this list alive until the next collection of garbage.
     file.write(b";")
 
 

@@ -67,7 +67,7 @@ def write_image(
     if ending == ".cfl":
         cfl.write_cfl(Path(path), image, names, scan_axes or (), overwrite)
         return
-    voxel_size = voxel_size or {}
+    voxel_size = {axis: mm for axis, mm in (voxel_size or {}).items() if 0 < mm < np.inf}
     if ending in (".nii", ".nii.gz", ".dcm"):
         geometry = _usable(geometry, dict(zip(names, image.shape, strict=True)), voxel_size)
     if ending == ".dcm":
@@ -95,8 +95,6 @@ def _usable(
     geometry: Geometry | None, sizes: Mapping[str, int], voxel_size: Mapping[str, float]
 ) -> Geometry | None:
     """The geometry, if the voxels' sizes are known too."""
-    if not all(0 < length < np.inf for length in voxel_size.values()):
-        raise InputError(f"voxel sizes must be positive and finite, not {dict(voxel_size)}")
     missing = [axis for axis in SPATIAL_AXES if sizes.get(axis, 1) > 1 and axis not in voxel_size]
     if geometry and missing:
         cause = f"the voxel size along {missing[0]} is not known"

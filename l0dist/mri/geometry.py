@@ -33,7 +33,9 @@ class Geometry:
         overlaps = directions @ directions.swapaxes(1, 2)
         if not (np.isfinite(centres).all() and np.allclose(overlaps, np.eye(3), atol=1e-2)):
             raise InputError("a geometry needs finite centres and orthogonal unit directions")
+        thickness = float(self.thickness or 0)
         vars(self).update(centres=centres, directions=directions)
+        vars(self).update(thickness=thickness if 0 < thickness < np.inf else None)
 
     def affines(self, sizes: Mapping[str, int], voxel_size: Mapping[str, float]) -> np.ndarray:
         """(slice, 4, 4): from a voxel's indices along x, y and z to its place in the patient."""

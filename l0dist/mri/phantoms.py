@@ -87,7 +87,8 @@ def beating(shape: Sequence[int], frames: int) -> np.ndarray:
     phase = np.arange(checked_count(frames, "frames")) / frames
     # Systole is shorter than diastole.
     contraction = np.sin(np.pi * phase**0.75) ** 2
-    return _chest(shape, *np.broadcast_arrays(contraction, 0.8, 0.95, 0.3))
+    steady = np.ones(frames)
+    return _chest(shape, contraction, 0.8 * steady, 0.95 * steady, 0.3 * steady)
 
 
 def enhancing(shape: Sequence[int], frames: int) -> np.ndarray:

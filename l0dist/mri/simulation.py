@@ -183,7 +183,7 @@ def _mask(
         return arranged(masks.make_mask(shape, pattern, rate, seed, centre), grid, list(sizes))
     series = series_axis(sizes)
     if series is None or len(grid) < 2:
-        raise InputError(f"the pattern {pattern} needs a series of images, with a frame axis")
+        raise InputError(f"the pattern {pattern} needs a series: name its frame axis with --axes")
     if pattern == "interleaved":
         mask = masks.interleaved_lines(shape, sizes[series], rate)
     else:
