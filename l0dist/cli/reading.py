@@ -3,25 +3,32 @@
 import functools
 import inspect
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from l0dist.cli.options import Axes, Variable
+from l0dist.formats.sources import FILE_OPTIONS, spoke_order
 
+
+def _text(metavar: str, meaning: str) -> Any:
+    return Annotated[str | None, typer.Option(metavar=metavar, help=meaning)]
+
+
+_FILE = "FILE[:VARIABLE]"
 #: By the names of `l0dist.read`'s arguments.
 _FLAGS = {
     "axes": Axes,
     "variable": Variable,
-    "mask": Annotated[Path | None, typer.Option(help="Which samples were measured.")],
-    "maps": Annotated[Path | None, typer.Option(help="Coil maps, instead of estimating them.")],
-    "trajectory": Annotated[
-        Path | None, typer.Option(help="Sample positions, in BART's convention.")
+    "mask": _text(_FILE, "Which samples were measured."),
+    "maps": _text(_FILE, "Coil maps, instead of estimating them."),
+    "trajectory": _text(_FILE, "Sample positions; or radial or golden-angle, to supply spokes."),
+    "calibration": _text(_FILE, "Calibration lines that were acquired separately."),
+    "fov": _text("MM[,MM...]", "The field of view; a trajectory may then be in physical units."),
+    "shots_per_frame": Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Sort consecutive shots into frames.")
     ],
 }
-#: Those that name a file, which the command must then not write.
-_FILES = ("mask", "maps", "trajectory")
 
 Reading = dict[str, Any]
 
@@ -45,5 +52,6 @@ def reads_scan(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def files_named(reading: Reading) -> list[Any]:
-    """The further files that these flags make a command read."""
-    return [reading[name] for name in _FILES if reading[name] is not None]
+    """The further files, each as FILE or FILE:VARIABLE, that these flags make a command read."""
+    named = {name: reading[name] for name in FILE_OPTIONS if reading[name] is not None}
+    return [file for name, file in named.items() if name != "trajectory" or not spoke_order(file)]

@@ -1,11 +1,16 @@
 """What the user says about a file, where the file itself does not."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from l0dist.errors import InputError
+from l0dist.formats.sources import SpokeOrder
+
 Axes = str | Sequence[str] | None
+FieldOfView = float | str | Sequence[float] | None
 
 
 @dataclass(frozen=True)
@@ -14,5 +19,33 @@ class ReadOptions:
 
     axes: Axes = None
     variable: str | None = None
-    #: Sample positions, with the coordinates last.
-    trajectory: np.ndarray | None = None
+    #: Sample positions, with the coordinates last; or the order of spokes to supply.
+    trajectory: np.ndarray | SpokeOrder | None = None
+    #: Millimetres along x, y and z. A single length serves every axis of a trajectory.
+    fov: tuple[float, ...] = ()
+    #: The shape of the user's coil maps, whose grid the image must have.
+    maps_shape: tuple[int, ...] = ()
+
+
+def parse_fov(fov: FieldOfView) -> tuple[float, ...]:
+    if fov is None:
+        return ()
+    try:
+        parts = fov.split(",") if isinstance(fov, str) else np.ravel(fov).tolist()
+        lengths = tuple(map(float, parts))
+    except (TypeError, ValueError):
+        lengths = ()
+    if not 1 <= len(lengths) <= 3 or not all(0 < length < math.inf for length in lengths):
+        raise InputError(f"--fov takes one to three lengths in mm, such as 240,180, not {fov!r}")
+    if max(lengths) < 1:
+        raise InputError(f"--fov is in millimetres, and {max(lengths):g} looks like metres")
+    return lengths
+
+
+def lengths_along(fov: Sequence[float], axes: Sequence[str]) -> dict[str, float]:
+    """The field of view by axis, given one length for all of `axes` or at least one for each."""
+    if 1 < len(fov) < len(axes):
+        raise InputError(
+            f"--fov has {len(fov)} lengths, but the image has the axes {','.join(axes)}"
+        )
+    return dict(zip(axes, list(fov) * len(axes), strict=False))

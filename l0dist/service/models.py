@@ -1,5 +1,7 @@
 """What travels as JSON: a request for a job, and the job's status."""
 
+import hashlib
+import json
 import sys
 from enum import StrEnum
 from typing import Annotated, Any, Literal, Self
@@ -15,6 +17,7 @@ from pydantic import (
 )
 
 from l0dist.errors import InputError
+from l0dist.formats.sources import VALUE_OPTIONS, SpokeOrder
 
 Text = Annotated[str, Field(min_length=1, max_length=200)]
 PathText = Annotated[str, Field(min_length=1, max_length=4096)]
@@ -53,20 +56,34 @@ class Strict(BaseModel):
 
 
 class Files(Strict):
-    """Input that the service reads itself, from under a data root or the workspace."""
+    """Input that the service reads itself, from under a data root or the workspace.
+
+    Each path may be FILE:VARIABLE. The fields from `mask` on are the arguments of `l0dist.read`.
+    """
 
     path: PathText = Field(description="A scan, or the matrix of a solve.")
     rhs: PathText | None = Field(None, description="The right-hand side of a solve.")
     reference: PathText | None = Field(None, description="The truth, to score a sweep against.")
     mask: PathText | None = None
     maps: PathText | None = None
-    trajectory: PathText | None = None
+    trajectory: PathText | None = Field(None, description="A file, radial or golden-angle.")
     axes: Text | None = None
     variable: Text | None = None
+    calibration: PathText | None = None
+    fov: float | list[float] | Text | None = Field(None, description="In mm, along x, y and z.")
+    shots_per_frame: int | None = Field(None, ge=1, le=2**31)
 
     @property
     def paths(self) -> dict[str, str]:
-        return self.model_dump(exclude={"axes", "variable"}, exclude_none=True)
+        """The files, by their role."""
+        named = self.model_dump(exclude=set(VALUE_OPTIONS), exclude_none=True)
+        if self.trajectory in tuple(SpokeOrder):
+            del named["trajectory"]
+        return named
+
+
+#: The fields of `Files` in release 0.1.0, whose digests of requests are still in workspaces.
+_FIRST_FIELDS = ("path", "rhs", "reference", "mask", "maps", "trajectory", "axes", "variable")
 
 
 class JobRequest(Strict):
@@ -88,6 +105,15 @@ class JobRequest(Strict):
     @property
     def method_name(self) -> str:
         return self.method or {"reconstruct": "frame", "solve": "pdasc"}.get(self.kind, "")
+
+    def digest(self) -> str:
+        """What tells a repeated request from another. Fields added later count only if set."""
+        fields = self.model_dump()
+        if files := fields["input"]:
+            fields["input"] = {
+                k: v for k, v in files.items() if v is not None or k in _FIRST_FIELDS
+            }
+        return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()
 
     @model_validator(mode="after")
     def _sweeps_have_grids(self) -> Self:

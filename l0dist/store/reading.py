@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from l0dist.errors import InputError
-from l0dist.formats.contents import Contents, blaming, loaded_if_small
-from l0dist.formats.infer.assembly import assemble
-from l0dist.formats.infer.variables import choose_array
-from l0dist.formats.options import Axes, ReadOptions
-from l0dist.formats.reading import read_scan, read_trajectory, with_companions
-from l0dist.formats.registry import format_name, open_contents
+from l0dist.formats.contents import Contents, blaming
+from l0dist.formats.options import Axes, FieldOfView, ReadOptions
+from l0dist.formats.reading import Opener, read_scan
+from l0dist.formats.registry import format_name, open_contents, open_file
+from l0dist.formats.sources import split_variable
 from l0dist.mri.scan import Scan, parse_axes
 from l0dist.store.foreign import is_zarr, open_zarr
 from l0dist.store.layout import committed_kind
@@ -28,50 +27,80 @@ def read(
     mask: Any = None,
     maps: Any = None,
     trajectory: Any = None,
+    calibration: Any = None,
+    fov: FieldOfView = None,
+    shots_per_frame: int | None = None,
 ) -> Scan:
     """Read a scan from a file or zarr store. Its format is told by its content.
 
-    `axes` (such as "coil,y,x") and `variable` are needed only where they are not obvious; what was
-    inferred is in the scan's `notes`. `mask`, `maps` and `trajectory` are each a file or an array.
-    Large k-space stays on disk until it is used.
+    What was inferred or put right is in the scan's `notes`. Large k-space stays on disk until it
+    is used. Wherever a file is named, "FILE:VARIABLE" names one of its arrays.
+
+    Args:
+        path: The file or store.
+        axes: The names of the array's axes, such as "coil,y,x", where they are not obvious.
+        variable: The array that is the k-space, where that is not obvious.
+        mask: A file or array that is non-zero where a sample was measured.
+        maps: A file or array of coil maps, which are otherwise estimated.
+        trajectory: A file or array of sample positions; or "radial" or "golden-angle", to supply
+            spokes that the file does not store.
+        calibration: A file or array of calibration lines that were acquired separately.
+        fov: The image's field of view in mm: one length, or those along x, y[, z]. It gives the
+            voxel size, and lets a trajectory be in physical units.
+        shots_per_frame: Sorts consecutive shots, so many at a time, into a leading `frame` axis.
+
+    Example:
+        scan = l0dist.read("heart.mat:kdata", trajectory="golden-angle", shots_per_frame=21)
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read takes the name of a file, not {type(path).__name__}")
-    path = os.path.expanduser(path)  # noqa: PTH111 - Path would turn s3:// into s3:/
-    mask, maps, trajectory = map(_array_if_store, (mask, maps, trajectory))
+    return read_scan(
+        path,
+        Opener(_open, _arrays),
+        axes=axes,
+        variable=variable,
+        mask=mask,
+        maps=maps,
+        trajectory=trajectory,
+        calibration=calibration,
+        fov=fov,
+        shots_per_frame=shots_per_frame,
+    )
+
+
+def _open(path: str, options: ReadOptions) -> Scan | Contents:
     if not _is_store(path):
-        scan = read_scan(
-            path, axes=axes, variable=variable, mask=mask, maps=maps, trajectory=trajectory
-        )
-        return replace(scan, source=Path(path).name)
-    points = read_trajectory(trajectory)
-    with blaming(path):
-        if not is_scan_store(path):
-            scan = assemble(contents_of(path), ReadOptions(axes, variable, points))
-        elif points is not None or variable not in (None, "kspace"):
-            raise InputError("a scan store is complete: leave out --variable and --trajectory")
-        else:
-            scan = open_scan(path)
-            scan = scan if axes is None else replace(scan, axes=parse_axes(axes, scan.shape))
-    return replace(with_companions(scan, mask, maps), source=Path(path).name)
+        return open_file(Path(path), options)
+    if not is_scan_store(path):
+        return _arrays(path)
+    if options.trajectory is not None or options.variable not in (None, "kspace"):
+        raise InputError("a scan store is complete: leave out --variable and --trajectory")
+    scan = open_scan(path)
+    return replace(scan, axes=parse_axes(options.axes, scan.shape)) if options.axes else scan
 
 
-def contents_of(path: Location) -> Contents:
+def contents_of(source: Location) -> Contents:
     """The arrays in a file or store, whether or not they make a scan."""
-    with blaming(os.fspath(path)):
-        if not _is_store(path):
-            return open_contents(Path(path))
-        kind = committed_kind(path)
-        if kind == "result":
-            image = open_result(path).image
-            return Contents("l0dist result", {"image": image}, instead="a reconstructed image")
-        if kind not in (None, "scan"):
-            raise InputError(f"it holds no k-space, but an l0dist {kind} store")
-        return open_zarr(path)
+    path = split_variable(source)[0]
+    with blaming(path):
+        return _arrays(path)
 
 
-def format_of(path: Location) -> str:
+def _arrays(path: str) -> Contents:
+    if not _is_store(path):
+        return open_contents(Path(path))
+    kind = committed_kind(path)
+    if kind == "result":
+        image = open_result(path).image
+        return Contents("l0dist result", {"image": image}, instead="a reconstructed image")
+    if kind not in (None, "scan"):
+        raise InputError(f"it holds no k-space, but an l0dist {kind} store")
+    return open_zarr(path)
+
+
+def format_of(source: Location) -> str:
     """The name of the format of a scan that could be read."""
+    path = split_variable(source)[0]
     if _is_store(path):
         return "l0dist scan store" if is_scan_store(path) else "zarr"
     return format_name(Path(path))
@@ -81,11 +110,3 @@ def _is_store(path: Location) -> bool:
     if "://" in os.fspath(path):
         return bool(absolute(path))  # This refuses any other URL than S3's.
     return os.path.isdir(path) and (is_zarr(path) or is_scan_store(path))  # noqa: PTH112
-
-
-def _array_if_store(source: Any) -> Any:
-    if not isinstance(source, str | os.PathLike) or not _is_store(source):
-        return source
-    with blaming(os.fspath(source)):
-        contents = contents_of(source)
-        return loaded_if_small(contents.arrays[choose_array(contents, None)])

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from l0dist.errors import InputError
+from l0dist.formats.acquisitions.header import Encoding
 from l0dist.formats.acquisitions.readouts import Readouts, kept_samples
+from l0dist.formats.acquisitions.records import Records
+from l0dist.formats.acquisitions.table import REVERSED
 from l0dist.formats.infer.trajectory import in_cycles, infer_layout, nyquist_limit
-from l0dist.formats.ismrmrd.header import Encoding
-from l0dist.formats.ismrmrd.records import REVERSED, Records
 from l0dist.formats.options import ReadOptions
 from l0dist.mri.scan import SPATIAL_AXES, Scan
 
@@ -48,8 +49,8 @@ def non_cartesian_scan(
     imaging["flags"] &= ~REVERSED  # The trajectory is in the order of the samples.
     sizes["coil"], sizes["shot"] = int(imaging["coils"][0]), int(places["shot"].max()) + 1
     sizes["sample"] = int(kept_samples(imaging)[1].max())
-    readouts = Readouts(records.dataset, imaging, places, sizes, np.zeros(len(imaging), int))
-    kspace, axes, mask = readouts.loaded_if_small(records), list(sizes), readouts.sampling()[0]
+    readouts = Readouts(records, imaging, places, sizes, np.zeros(len(imaging), int))
+    kspace, axes, mask = readouts.loaded_if_small(), list(sizes), readouts.sampling()[0]
     if (given := options.trajectory) is not None:
         one_image = np.broadcast_to(0, readouts.shape[-2:])
         given = infer_layout(one_image, given, column_major=False)[1]

@@ -43,13 +43,15 @@ def find_variable(contents: Contents, variable: str) -> str:
     matches = matches or [name for name, path in paths.items() if path.endswith(ending)]
     if len(matches) != 1:
         raise InputError(
-            f"--variable {variable!r} names {'several' if matches else 'none'} of its arrays: "
+            f"the variable {variable!r} names {'several' if matches else 'none'} of its arrays: "
             f"{contents.listing(matches or None)}"
         )
     return matches[0]
 
 
-def choose_array(contents: Contents, variable: str | None, usual: Sequence[str] = ()) -> str:
+def choose_array(
+    contents: Contents, variable: str | None, usual: Sequence[str], advice: str
+) -> str:
     """The array that is named, has a usual name, or is the only one that is not a scalar."""
     if variable is not None:
         return find_variable(contents, variable)
@@ -60,7 +62,15 @@ def choose_array(contents: Contents, variable: str | None, usual: Sequence[str] 
             return choices[0]
     if not names:
         raise InputError("it holds no numeric array")
-    raise InputError(f"it holds several arrays: {contents.listing()}; choose with --variable")
+    raise InputError(f"it holds several arrays: {contents.listing()}; choose one as {advice}")
+
+
+def choose_calibration(contents: Contents, variable: str | None, advice: str) -> str:
+    """The calibration lines: by their name, or as the file's only k-space."""
+    found = [name for name, array in contents.arrays.items() if _is_complex(array)]
+    if variable is None and len(found) == 1:
+        return found[0]
+    return choose_array(contents, variable, REFERENCE, advice)
 
 
 def choose_kspace(contents: Contents, trust_real: bool) -> str:

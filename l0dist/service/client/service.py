@@ -6,6 +6,7 @@ import uuid
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from l0dist.formats.sources import FILE_OPTIONS, VALUE_OPTIONS, exists, split_variable
 from l0dist.service.client.job import Job, JobStatus
 from l0dist.service.client.transport import Transport
 from l0dist.service.refusals import ForbiddenPathError
@@ -14,8 +15,7 @@ if TYPE_CHECKING:
     from l0dist.service.jobs.bundle import Bundle
 
 _JOB_FIELDS = ("name", "priority", "idempotency_key", "retries", "time_limit", "grid")
-_FILE_FIELDS = ("rhs", "reference", "mask", "maps", "trajectory")
-_READING_FIELDS = ("axes", "variable")
+_FILE_FIELDS = ("rhs", "reference", *FILE_OPTIONS)
 _PAGE = 1000
 
 
@@ -42,13 +42,15 @@ class Service:
 
         `options` are the method's, and any of: `name`, `priority`, `idempotency_key`, `retries`,
         `time_limit` (seconds); `grid`, which makes the job a sweep, with `reference`, `score` and
-        `draws`; and, for a file, `axes`, `variable`, `mask`, `maps`, `trajectory` and `rhs`.
+        `draws`; and, for a file, `rhs` and the arguments of `l0dist.read`.
 
         The service reads a file that is under one of its data roots. Any other is read here, and
         its arrays are uploaded.
         """
         request = _take(options, *_JOB_FIELDS)
-        sources = _take(options, *_FILE_FIELDS, *_READING_FIELDS, "x0")
+        sources = _take(options, *_FILE_FIELDS, *VALUE_OPTIONS, "x0")
+        if isinstance(sources.get("trajectory"), str | os.PathLike):
+            sources["trajectory"] = _located(os.fspath(sources["trajectory"]))
         if isinstance(subject, tuple | list) and len(subject) == 2:
             subject, sources["rhs"] = subject
         kind = "sweep" if "grid" in request else "solve" if "rhs" in sources else "reconstruct"
@@ -120,18 +122,24 @@ def _take(options: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: value for name, value in taken.items() if value is not None}
 
 
-def _as_files(subject: Any, sources: dict[str, Any]) -> dict[str, str] | None:
+def _as_files(subject: Any, sources: dict[str, Any]) -> dict[str, Any] | None:
     """The input as the service would name it, if all of it is in files."""
-    paths = {"path": subject} | {k: v for k, v in sources.items() if k not in _READING_FIELDS}
+    paths = {"path": subject} | {k: v for k, v in sources.items() if k not in VALUE_OPTIONS}
     if "x0" in paths or not all(isinstance(path, str | os.PathLike) for path in paths.values()):
         return None
-    reading = {name: sources[name] for name in _READING_FIELDS if name in sources}
-    texts = {name: v if isinstance(v, str) else ",".join(v) for name, v in reading.items()}
-    return {role: _located(os.fspath(path)) for role, path in paths.items()} | texts
+    values = {name: _plain(sources[name]) for name in VALUE_OPTIONS if name in sources}
+    return {role: _located(os.fspath(path)) for role, path in paths.items()} | values
+
+
+def _plain(value: Any) -> Any:
+    """Several axes or lengths as the command line has them: one text, with commas."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
 
 
 def _located(text: str) -> str:
     """A relative path means a file here if there is one, and otherwise one under a data root."""
-    path = Path(text).expanduser()
-    is_here = any(os.path.lexists(f"{path}{ending}") for ending in ("", ".cfl"))
-    return str(path.absolute()) if is_here else text
+    file, variable = split_variable(text)
+    if not exists(file):
+        return text
+    return str(Path(file).absolute()) + (f":{variable}" if variable else "")

@@ -8,6 +8,7 @@ import numpy as np
 from l0dist.errors import InputError
 from l0dist.formats.contents import blaming
 from l0dist.formats.reading import read_array
+from l0dist.formats.sources import SpokeOrder
 from l0dist.mri.scan import Scan, scan_facts, scan_from
 from l0dist.service.jobs.bundle import Bundle
 from l0dist.store.reading import read
@@ -70,6 +71,10 @@ def gather(
         system = _array(path, reading.get("variable"), "A"), _array(rhs, None, "b", "y")
         return pack(system, **options)
     if isinstance(path, str | os.PathLike):
+        named = reading.get("trajectory")
+        if isinstance(named, str) and named in tuple(SpokeOrder):
+            # Files come here by absolute paths, so the working folder is never looked in.
+            reading["trajectory"] = SpokeOrder(named)
         return pack(read(path, **reading), **options)
     if not isinstance(path, Scan):
         raise InputError(

@@ -1,7 +1,5 @@
 """Accepting a job. It is acknowledged only once its input and its row are on the disk."""
 
-import hashlib
-import json
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,8 +47,8 @@ class Intake:
             raise InputError("the request names no input: give input.path, or upload the arrays")
         # This comes first: a client whose path is refused uploads instead, under the same key.
         files = self._roots.confine(request.input)
-        digest = hashlib.sha256(json.dumps(request.model_dump(), sort_keys=True).encode())
-        if earlier := self._queue.repeated(request.idempotency_key, digest.hexdigest()):
+        digest = request.digest()
+        if earlier := self._queue.repeated(request.idempotency_key, digest):
             return earlier
         self._queue.check_room()
         request = request.model_copy(update={"input": files})
@@ -62,9 +60,7 @@ class Intake:
             if copied:
                 self._copy(bundle, path, files, stamps)
             check_unchanged(files, stamps)
-            return self._add(
-                path, request, digest.hexdigest(), None if copied else stamps, estimate
-            )
+            return self._add(path, request, digest, None if copied else stamps, estimate)
 
     def _copy(self, bundle: Bundle, path: Path, files: Files, stamps: Stamps) -> None:
         # Many jobs on one file, as when trying options, share one copy.

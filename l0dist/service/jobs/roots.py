@@ -6,6 +6,7 @@ from pathlib import Path
 
 from l0dist.errors import InputError
 from l0dist.formats.reading import files_of
+from l0dist.formats.sources import SpokeOrder
 from l0dist.service.models import Files
 from l0dist.service.refusals import ForbiddenPathError
 
@@ -22,17 +23,24 @@ class Roots:
 
     def confine(self, files: Files) -> Files:
         """The same files by absolute paths, if all that reading them opens is under a root."""
+        paths = files.paths
+        # A file that is called "radial" comes before the spokes of that name.
+        if files.trajectory in tuple(SpokeOrder) and self._find(files.trajectory):
+            paths["trajectory"] = files.trajectory
         return files.model_copy(
-            update={role: str(self._confine(text)) for role, text in files.paths.items()}
+            update={role: str(self._confine(text)) for role, text in paths.items()}
         )
+
+    def _find(self, text: str) -> Path | None:
+        """A relative path is looked for under each root; an absolute one is left as it is."""
+        choices = (folder / text for folder in self._folders)
+        return next((path for path in choices if any(map(os.path.exists, files_of(path)))), None)
 
     def _confine(self, text: str) -> Path:
         if "://" in text or not text.isprintable():
             raise ForbiddenPathError(f"{text!r} is not a path under one of the data roots")
-        # A relative path is looked for under each root; an absolute one is left as it is.
-        choices = [folder / text for folder in self._folders]
         try:
-            path = next((p for p in choices if any(map(os.path.exists, files_of(p)))), choices[0])
+            path = self._find(text) or self._folders[0] / text
             allowed = self._holds(path) and all(map(self._holds, _opened(path)))
         except OSError as error:
             raise InputError(f"{text}: {error.strerror}") from error
