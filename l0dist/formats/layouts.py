@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from l0dist.errors import InputError
-from l0dist.formats import hdf5
+from l0dist.formats import hdf5, unread
 from l0dist.formats.acquisitions.sorting import Acquisitions
 from l0dist.formats.contents import printable
 from l0dist.formats.fastmri import is_fastmri, read_fastmri
@@ -18,6 +18,7 @@ def read_known_layout(path: Path, options: ReadOptions) -> Scan | Acquisitions |
     axes, variable, points = options.axes, options.variable, options.trajectory
     with hdf5.opened(path) as file:
         found = hdf5.members(file)
+        unread.refuse_hdf5(found)
         if is_fastmri(file, found) and points is None and variable in (None, "kspace", "/kspace"):
             return read_fastmri(found, axes)
         tables = [name for name, node in found.items() if holds_records(node)]
@@ -28,8 +29,6 @@ def read_known_layout(path: Path, options: ReadOptions) -> Scan | Acquisitions |
         if len(tables) > 1:
             groups = printable(", ".join(map(_group, tables)))
             raise InputError(f"it holds several ISMRMRD scans: {groups}; choose with --variable")
-        if axes is not None:
-            raise InputError("an ISMRMRD file names its own axes: leave out --axes")
         header = found.get(f"{_group(tables[0])}/xml".lstrip("/"))
         return read_ismrmrd(found[tables[0]], header)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from l0dist.errors import InputError
+from l0dist.formats import unread
 from l0dist.formats.acquisitions.sorting import Acquisitions, sorted_scan
 from l0dist.formats.contents import Contents
 from l0dist.formats.encoding import decode
@@ -48,6 +49,15 @@ _FORMATS = {
     "nifti": Format(((344, b"n+1\x00"), (4, b"n+2\x00")), arrays="nifti.open_nifti"),
     "picture": Format(_PICTURES, arrays="picture.open_picture"),
     "cfl": Format(arrays="cfl.open_cfl", pair="cfl.pair"),
+    "siemens": Format(
+        test="siemens.blocks.is_twix", scan="siemens.reader.read_twix", name="Siemens twix"
+    ),
+    "philips": Format(
+        test="philips.index.is_export",
+        scan="philips.reader.read_export",
+        name="Philips .data/.list",
+        pair="philips.index.pair",
+    ),
     "market": Format(arrays="market.open_market"),
     "table": Format(arrays="table.open_table"),
 }
@@ -101,25 +111,33 @@ def detect(path: Path) -> str:
     pairs = {kind: _function(known.pair)(path) for kind, known in _FORMATS.items() if known.pair}
     for kind, pair in pairs.items():
         has_partner = any(part != path and part.is_file() for part in pair)
-        if has_partner and (path in pair or not path.is_file()):
+        if has_partner and (path in pair or not path.is_file()) and _passes(kind, path, b""):
             return kind
     start = _start_of(path)
-    named = (kind for kind, pair in pairs.items() if path in pair and kind == "cfl")
-    if found := _by_signature(start) or next(named, None):
+    if found := _by_signature(start):
         return found
+    if path in pairs["cfl"]:
+        return "cfl"
     if start.startswith(b"\x1f\x8b"):
         with gzip.open(path) as unpacked:
             if _by_signature(start := unpacked.read(_START_BYTES)) == "nifti":
                 return "nifti"
-    for kind, known in _FORMATS.items():
-        if known.test and _function(known.test)(path, start):
-            return kind
-    return _kind_of_text(start)
+    unread.refuse_file(path, start)
+    tested = (kind for kind, known in _FORMATS.items() if known.test)
+    found = next((kind for kind in tested if _passes(kind, path, start)), None)
+    return found or _kind_of_text(path, start)
+
+
+def _passes(kind: str, path: Path, start: bytes) -> bool:
+    test = _FORMATS[kind].test
+    return not test or _function(test)(path, start)
 
 
 def _start_of(path: Path) -> bytes:
     if not path.exists():
         raise InputError("no such file")
+    if path.is_dir():
+        unread.refuse_folder(path)
     if not stat.S_ISREG(path.stat().st_mode):
         raise InputError("it is a folder, not a file" if path.is_dir() else "not a regular file")
     with path.open("rb") as file:
@@ -136,19 +154,21 @@ def _by_signature(start: bytes) -> str | None:
     return None
 
 
-def _kind_of_text(start: bytes) -> str:
+def _kind_of_text(path: Path, start: bytes) -> str:
     text = decode(start).lstrip()
     if text.lower().startswith(("%%matrixmarket", "%matrixmarket")):
         return "market"
-    if start.startswith(b"DICM", 128):
-        raise InputError("it is a DICOM image, not raw data")
     if text.startswith("version https://git-lfs"):
         raise InputError("it is a Git LFS pointer, not the data: run git lfs pull")
     if text.startswith("MATLAB ") and "MAT-file" in text[:30]:
         raise InputError("it is a truncated or damaged MATLAB file")
     if any(letter < " " and letter not in "\t\n\f\x1a" for letter in text):
+        if path.suffix.lower() == ".data":
+            raise InputError(
+                f"a Philips .data needs its whole index beside it, in {path.stem}.list"
+            )
         raise InputError(
-            "the format is not recognised (known: BART, ISMRMRD, fastMRI, HDF5, MATLAB, NumPy, "
-            "zarr, NIfTI, Matrix Market, CSV)"
+            "the format is not recognised (known: Siemens twix, Philips .data/.list, BART, "
+            "ISMRMRD, fastMRI, HDF5, MATLAB, NumPy, zarr, NIfTI, Matrix Market, CSV)"
         )
     return "table"

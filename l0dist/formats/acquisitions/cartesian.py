@@ -4,11 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from l0dist.formats.acquisitions.averages import phase_factors
+from l0dist.formats.acquisitions.centres import centre_step
 from l0dist.formats.acquisitions.header import Encoding, Space
 from l0dist.formats.acquisitions.readouts import Readouts, kept_samples
 from l0dist.formats.acquisitions.records import Records
+from l0dist.formats.acquisitions.table import REVERSED, group_numbers, has
 from l0dist.formats.infer.spectrum import centring_notes, find_peaks
 from l0dist.mri.scan import Scan
+
+EPI_WARNING = (
+    "warning: EPI lines are placed as they are, with no ghost or ramp correction, so the image "
+    "has ghosts and is distorted"
+)
 
 
 def cartesian_scan(
@@ -27,19 +35,36 @@ def cartesian_scan(
     for axis in "zyx" if np.ptp(imaging["z"]) else "yx":
         first, last = _frequencies(imaging, axis, encoding)
         grid[axis], first = _grid_size(first, last, axis, encoding, notes)
-        grid[axis], matrix[axis] = _image_size(grid[axis], axis, encoding)
+        grid[axis], matrix[axis] = image_size(grid[axis], axis, encoding)
         places[axis] = first + grid[axis] // 2
     columns = places.pop("x")
     sizes |= grid
-    readouts = Readouts(records, imaging, places, sizes, columns)
+    distances = sum(np.abs(places[axis] - grid[axis] // 2) for axis in grid if axis != "x")
+    factors = phase_factors(records, imaging, list(counters), np.asarray(distances), notes)
+    readouts = Readouts(records, imaging, places, sizes, columns, factors)
     kspace = readouts.loaded_if_small()
     mask, noise_share = readouts.sampling()
     notes += centring_notes(find_peaks(kspace), list(sizes))
-    if encoding.trajectory == "epi":
-        notes.append("warning: EPI lines are placed as they are, with no ghost or ramp correction")
+    if encoding.echo_planar or _read_both_ways(imaging, list(counters)):
+        notes.append(EPI_WARNING)
     crop = {axis: size for axis, size in matrix.items() if size < grid[axis]}
-    voxel_size = encoding.voxel_size(grid)
+    voxel_size = _with_true_lengths(encoding, grid, matrix).voxel_size(grid)
     return Scan(kspace, list(sizes), mask, matrix=crop, voxel_size=voxel_size), noise_share
+
+
+def _read_both_ways(heads: np.ndarray, counters: list[str]) -> bool:
+    """Whether some image has both forward and reversed lines."""
+    images, backwards = group_numbers(heads, counters), has(heads, REVERSED)
+    return bool(np.isin(images[backwards], images[~backwards]).any())
+
+
+def _with_true_lengths(encoding: Encoding, grid: dict[str, int], kept: dict[str, int]) -> Encoding:
+    """Writers may leave out the encoded field of view, or give the cropped one in its place."""
+    lengths = dict(encoding.acquired.field_of_view)
+    for axis, final in encoding.image.field_of_view.items():
+        if axis in grid and lengths.get(axis, final) == final:
+            lengths[axis] = final * grid[axis] / kept[axis]
+    return replace(encoding, acquired=Space(encoding.acquired.matrix, lengths))
 
 
 def _with_true_oversampling(encoding: Encoding, heads: np.ndarray, notes: list[str]) -> Encoding:
@@ -64,14 +89,8 @@ def _frequencies(heads: np.ndarray, axis: str, encoding: Encoding) -> tuple[np.n
         stated = (heads["centre"] > 0) & (heads["centre"] < heads["samples"])
         first = skip - np.where(stated, heads["centre"], skip + length // 2)
         return first, first + length - 1
-    steps = heads[axis]
-    count, size = int(steps.max()) + 1, encoding.acquired.matrix.get(axis, 0)
-    centre = encoding.centre.get(axis, 0)
-    if not 0 < centre < max(count, size):
-        # An undersampled scan may lack its last few lines; a header may count only some.
-        lines = max(size, encoding.last_step.get(axis, 0) + 1)
-        centre = (lines if count <= lines < 2 * count else count) // 2
-    return steps - centre, steps - centre
+    steps = heads[axis] - centre_step(heads, axis, encoding)
+    return steps, steps
 
 
 def _grid_size(
@@ -87,12 +106,17 @@ def _grid_size(
         # On a grid of even size, k = n / 2 and k = -n / 2 are the same frequency.
         return size, (first + size // 2) % size - size // 2
     needed += needed % 2 and low + high != 0
-    if size > 1:
+    if axis != "x" and size > 1 and high - low >= 2 * size:
+        notes.append(
+            f"warning: it counts {high - low + 1} steps along {axis} where its header has {size}; "
+            "if the counter also runs over echoes, slices or spokes, the image is wrong"
+        )
+    elif size > 1:
         notes.append(f"the data reach past the header's {size} points along {axis}: took {needed}")
     return needed, first
 
 
-def _image_size(grid: int, axis: str, encoding: Encoding) -> tuple[int, int]:
+def image_size(grid: int, axis: str, encoding: Encoding) -> tuple[int, int]:
     """The grid, padded to the image's resolution, and how much of it the image keeps."""
     acquired, wanted = encoding.acquired.matrix.get(axis, 0), encoding.image.matrix.get(axis, 0)
     if wanted <= 1:

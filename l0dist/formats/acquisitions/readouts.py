@@ -25,9 +25,13 @@ class Readouts(lazy.LazyArray):
         places: dict[str, np.ndarray],
         sizes: dict[str, int],
         first_columns: np.ndarray,
+        factors: np.ndarray | None = None,
     ) -> None:
-        """`places` has each readout's index along every axis but the coil axis and the last."""
-        self.records = records
+        """`places` has each readout's index along every axis but the coil axis and the last.
+
+        Each readout is multiplied by its number in `factors`.
+        """
+        self.records, self.factors = records, factors
         self.shape, self.dtype = tuple(map(int, sizes.values())), np.dtype(np.complex64)
         check_declared("the header", self.shape, 8, records.stored_bytes // 25)
         self.coil_axis = list(sizes).index("coil")
@@ -51,6 +55,9 @@ class Readouts(lazy.LazyArray):
             for number in np.unique(numbers):
                 alike = numbers == number
                 part, target = self._cut(batch["data"][alike], self.spans[number], coils, columns)
+                if self.factors is not None:
+                    with np.errstate(invalid="ignore", over="ignore"):
+                        part = part * self.factors[chosen[at]][alike, np.newaxis, np.newaxis]
                 if repeated:
                     _accumulate(values[:, :, target], lines[at][alike], part)
                 else:

@@ -7,13 +7,16 @@ import numpy as np
 from l0dist.errors import InputError
 from l0dist.formats.acquisitions import table
 from l0dist.formats.acquisitions.cartesian import cartesian_scan, reference_of
+from l0dist.formats.acquisitions.centres import with_own_centres, with_true_centres
 from l0dist.formats.acquisitions.header import Encoding, Header
 from l0dist.formats.acquisitions.noise import noise_covariance
 from l0dist.formats.acquisitions.noncartesian import is_off_grid, non_cartesian_scan
+from l0dist.formats.acquisitions.positions import placed, slice_geometry, spatial_order
 from l0dist.formats.acquisitions.readouts import kept_samples
 from l0dist.formats.acquisitions.records import Records
 from l0dist.formats.acquisitions.table import has
 from l0dist.formats.options import ReadOptions
+from l0dist.mri.geometry import Geometry
 from l0dist.mri.scan import Scan
 
 
@@ -29,22 +32,41 @@ class Acquisitions:
 
 
 def sorted_scan(acquisitions: Acquisitions, options: ReadOptions) -> Scan:
-    heads, records, header = acquisitions.heads, acquisitions.records, acquisitions.header
-    notes = list(acquisitions.notes)
-    noise, signal = _noise_and_signal(heads, notes)
+    if options.axes is not None:
+        raise InputError("a scanner's file names its own axes: leave out --axes")
+    records, header, notes = acquisitions.records, acquisitions.header, list(acquisitions.notes)
+    noise, signal = _noise_and_signal(acquisitions.heads, notes)
     number = _main_encoding(signal, notes)
     encoding = header.encoding(number)
     imaging, calibration = _imaging_and_calibration(signal, number, encoding)
-    values = {name: np.unique(imaging[name]) for name in table.COUNTERS}
-    counters = {name: found for name, found in values.items() if len(found) > 1}
+    geometry = _sort_slices(imaging, calibration, notes)
+    counters = _counters(imaging, notes)
     reference, noise_share = None, 1.0
     if options.trajectory is not None or is_off_grid(records, imaging, encoding):
+        if header.vendor == "siemens":
+            encoding = with_own_centres(encoding, imaging)
         scan = non_cartesian_scan(records, imaging, counters, encoding, options, notes)
+        if not isinstance(options.trajectory, np.ndarray | None):
+            geometry = None  # Where the first spoke points is not known.
+        elif geometry and options.trajectory is not None:
+            notes.append("took the trajectory's x and y as the scan's read and phase directions")
+    elif encoding.trajectory.startswith("propell"):
+        raise InputError("it is a PROPELLER scan that holds no trajectory; pass --trajectory")
     else:
+        encoding = with_true_centres(encoding, records, imaging, list(counters), notes)
         scan, noise_share = cartesian_scan(records, imaging, counters, encoding, notes)
         if len(calibration):
-            its_own = header.encoding(int(calibration["encoding"][0]))
+            other = int(calibration["encoding"][0])
+            its_own = encoding if other == number else header.encoding(other)
+            its_own = with_true_centres(its_own, records, calibration, list(counters), notes=[])
             reference = reference_of(records, calibration, counters, its_own, scan)
+    if geometry:
+        scan = placed(scan, geometry, encoding.thickness, mirrored=header.vendor == "siemens")
+    if encoding.multiband:
+        notes.append(
+            "warning: it is a multiband scan, and slices that were excited together are not "
+            "separated: each image shows several on top of each other"
+        )
     if len(calibration):
         use = "left out" if reference is None else "took coil maps from"
         notes.append(f"{use} {len(calibration)} separate calibration lines")
@@ -54,6 +76,43 @@ def sorted_scan(acquisitions: Acquisitions, options: ReadOptions) -> Scan:
     elif len(noise):
         notes.append("its noise scans are empty, too short or from other coils, and are not used")
     return replace(scan, reference=reference, noise_covariance=covariance, notes=tuple(notes))
+
+
+def _sort_slices(imaging: np.ndarray, calibration: np.ndarray, notes: list[str]) -> Geometry | None:
+    """Renumber the slices of both tables in spatial order, and give their geometry."""
+    geometry = slice_geometry(imaging, notes)
+    if geometry is None:
+        return None
+    order, numbers = spatial_order(geometry), np.unique(imaging["slice"])
+    if (np.diff(order) < 0).any():
+        notes.append("sorted its slices by their position")
+        for heads in (imaging, calibration):
+            known = np.isin(heads["slice"], numbers)
+            ranks = np.argsort(order)[np.searchsorted(numbers, heads["slice"][known])]
+            heads["slice"][known] = numbers[ranks]
+    return Geometry(geometry.centres[order], geometry.directions[order])
+
+
+def _counters(imaging: np.ndarray, notes: list[str]) -> dict[str, np.ndarray]:
+    """The values of each counter that tells images apart."""
+    names = [name for name in table.COUNTERS if np.ptp(imaging[name])]
+    users: list[str] = []
+    for name in table.USER_COUNTERS:
+        if np.ptp(imaging[name]) and _counts_images(imaging, name, [*users, *names]):
+            notes.append(f"the counter {name} tells images apart, so it is an axis")
+            users.append(name)
+    return {name: np.unique(imaging[name]) for name in (*users, *names)}
+
+
+def _counts_images(heads: np.ndarray, name: str, counters: list[str]) -> bool:
+    """Whether each of a counter's values has an image's worth of lines, some of them another's."""
+    lines = table.group_numbers(heads, [*counters, "average", "z", "y"])
+    _, values = np.unique(heads[name], return_inverse=True)
+    count = int(values.max()) + 1
+    lines, values = np.divmod(np.unique(lines * count + values), count)
+    shared = np.bincount(lines)[lines] > 1
+    enough = len(lines) / count >= max(4, (lines.max() + 1) / 32)
+    return bool(enough and len(np.unique(values[shared])) == count)
 
 
 def _noise_and_signal(heads: np.ndarray, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -97,8 +156,7 @@ def _imaging_and_calibration(
     extra &= signal["coils"] == coils[0]
     if not extra.any():
         return signal[imaging], signal[:0]
-    place = np.stack([signal[name] for name in ("y", "z", *table.COUNTERS)], axis=1)
-    keys = place.view(f"S{place[0].nbytes}").ravel()
+    keys = table.group_numbers(signal, ("y", "z", *table.COUNTERS))
     collides = extra & np.isin(keys, keys[imaging])
     alike = (
         main[extra].all() and np.isin(signal["samples"][extra], signal["samples"][imaging]).all()

@@ -1,6 +1,7 @@
 """The few numbers that we take from the XML header. Its text, which may name a patient, stays."""
 
 import math
+import re
 from typing import Any
 from xml.etree import ElementTree
 
@@ -10,6 +11,8 @@ from l0dist.formats.acquisitions.header import Encoding, Header, Space
 from l0dist.mri.scan import SPATIAL_AXES
 
 _STEPS = {"y": "kspace_encoding_step_1", "z": "kspace_encoding_step_2"}
+_VENDORS = {"siemens": "siemens", "philips": "philips", "ge": r"^ge(ms|hc)?\b|general electric"}
+_MULTIBAND = re.compile(r"(multi_?band|^mb|^sms)_?factor|^multi_?band$|slice_?acceleration")
 
 
 def read_header(dataset: Any, notes: list[str]) -> Header:
@@ -32,21 +35,37 @@ def parse_header(text: str) -> Header:
         line = error.position[0]
         raise InputError(f"its XML header is damaged or truncated at line {line}") from None
     bandwidth = _number(root, "acquisitionSystemInformation", "relativeReceiverNoiseBandwidth")
-    return Header(tuple(map(_encoding, root.findall("{*}encoding"))), bandwidth or 1.0)
+    multiband = any(
+        _MULTIBAND.search(_text(parameter, "name")) and _number(parameter, "value") > 1
+        for parameter in root.iterfind("{*}userParameters/*")
+    )
+    encodings = tuple(_encoding(element, multiband) for element in root.findall("{*}encoding"))
+    return Header(encodings, bandwidth or 1.0, _vendor(root))
 
 
-def _encoding(element: ElementTree.Element) -> Encoding:
+def _vendor(root: ElementTree.Element) -> str:
+    name = _text(root, "acquisitionSystemInformation", "systemVendor")
+    known = (vendor for vendor, pattern in _VENDORS.items() if re.search(pattern, name))
+    return next(known, "other" if name else "")
+
+
+def _encoding(element: ElementTree.Element, multiband: bool) -> Encoding:
     def limits(name: str) -> dict[str, int]:
         found = {axis: _number(element, "encodingLimits", _STEPS[axis], name) for axis in _STEPS}
         return {axis: int(value) for axis, value in found.items() if 1 <= value < 2**16}
 
+    trajectory = _text(element, "trajectory")
+    described = _text(element, "trajectoryDescription", "identifier")
     return Encoding(
         acquired=_space(element, "encodedSpace"),
         image=_space(element, "reconSpace"),
         centre=limits("center"),
         last_step=limits("maximum"),
-        trajectory=_text(element, "trajectory"),
+        trajectory=trajectory,
         calibration_mode=_text(element, "parallelImaging", "calibrationMode"),
+        echo_planar=trajectory == "epi" or described.endswith("epi"),
+        multiband=multiband
+        or _number(element, "parallelImaging", "multiband", "multiband_factor") > 1,
     )
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from l0dist.errors import InputError
 from l0dist.formats import hdf5, lazy
 from l0dist.formats.acquisitions.records import BATCH_BYTES, Batch, Records
-from l0dist.formats.acquisitions.table import COUNTERS, HEAD, REVERSED  # noqa: F401
+from l0dist.formats.acquisitions.table import COUNTERS, HEAD, REVERSED, USER_COUNTERS  # noqa: F401
 
-# Time stamps, measurement numbers and users' fields are never kept.
+# Time stamps and measurement numbers are never kept.
 _KEPT = {
     "flags": "flags",
     "samples": "number_of_samples",
@@ -90,6 +90,11 @@ def _heads(rows: np.ndarray, batch: np.ndarray) -> np.ndarray:
         heads[name] = batch["head"][source]
     for name, source in _INDICES.items():
         heads[name] = batch["head"]["idx"][source]
+    for number, name in enumerate(USER_COUNTERS):
+        heads[name] = batch["head"]["idx"]["user"][:, number]
+    heads["position"] = batch["head"]["position"]
+    for number, name in enumerate(("read_dir", "phase_dir", "slice_dir")):
+        heads["directions"][:, number] = batch["head"][name]
     found = np.fromiter(map(len, batch["data"]), int) // 2
     # Some writers leave the number of channels at zero.
     heads["coils"] += (heads["coils"] == 0) * (found // np.maximum(heads["samples"], 1))

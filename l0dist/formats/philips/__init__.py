@@ -1,0 +1,1 @@
+"""Philips raw exports: samples in a .data file, and their index in a .list file."""

@@ -1,0 +1,1 @@
+"""Siemens raw data (twix): one or more measurements, each a protocol and its readouts."""
