@@ -176,7 +176,8 @@ def read_with_contents(
     with blaming(path):
         contents = open_contents(Path(path))
         usual = [name.lower() for name in usual]
-        name = variables.choose_array(contents, variable, usual, advice=f"{path}:VARIABLE")
+        advice = f"{path}:VARIABLE, or with --variable where it applies"
+        name = variables.choose_array(contents, variable, usual, advice)
         return loaded(contents.arrays[name]), contents
 
 
