@@ -17,9 +17,9 @@ from l0dist.mri.coils.calibration import calibrate
 from l0dist.mri.imaging import solve_model
 from l0dist.mri.metrics import psnr
 from l0dist.mri.model import prepare
-from l0dist.mri.partition import in_memory_blocks
 from l0dist.mri.settings import Settings
 from l0dist.mri.simulation import scan_image
+from l0dist.mri.sources import in_memory_blocks
 from l0dist.operators.fft import plan
 
 L0DIST = Path(sys.executable).with_name("l0dist")

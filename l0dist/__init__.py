@@ -7,7 +7,7 @@ from l0dist.errors import Error
 
 if TYPE_CHECKING:
     from l0dist.mri.scan import Scan
-    from l0dist.reconstruction.api import reconstruct
+    from l0dist.reconstruction.pipeline import reconstruct
     from l0dist.reconstruction.result import Reconstruction
     from l0dist.reconstruction.sparse import solve
     from l0dist.service.client.service import connect
@@ -53,7 +53,7 @@ _HOMES = {
     "open_sweep": "sweeps.result",
     "random_problem": "sweeps.generators",
     "read": "store.reading",
-    "reconstruct": "reconstruction.api",
+    "reconstruct": "reconstruction.pipeline",
     "solve": "reconstruction.sparse",
     "sweep": "sweeps.run",
     "uniqueness_bound": "solvers.coherence",

@@ -34,7 +34,7 @@ def demo(
     from l0dist.mri.simulation import root_sum_of_squares, simulate
     from l0dist.plots import comparison
     from l0dist.plots.figure import check_png, save_png
-    from l0dist.reconstruction.api import reconstruct
+    from l0dist.reconstruction.pipeline import reconstruct
     from l0dist.solvers.driver import Hooks
 
     path, overwrite = picture or Path("demo.png"), overwrite or picture is None

@@ -88,7 +88,7 @@ def _method_options(settings: list[str] | None) -> dict[str, Any]:
     """`--set` reaches the method alone, and never an argument of `reconstruct` itself."""
     from inspect import signature
 
-    from l0dist.reconstruction.api import reconstruct
+    from l0dist.reconstruction.pipeline import reconstruct
 
     chosen = options.parse_settings(settings)
     if taken := chosen.keys() & signature(reconstruct).parameters.keys() - {"joint"}:
@@ -121,7 +121,7 @@ def _explain(
 
 
 def _reconstruct(scan: Any, method: str, arguments: dict[str, Any]) -> Any:
-    from l0dist.reconstruction.api import reconstruct
+    from l0dist.reconstruction.pipeline import reconstruct
     from l0dist.solvers.driver import Hooks
     from l0dist.solvers.result import Status
 

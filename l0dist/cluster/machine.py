@@ -3,6 +3,8 @@
 import math
 import os
 import re
+import resource
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,23 +13,38 @@ from l0dist.errors import InputError
 #: A process that has loaded NumPy, SciPy, Numba, Dask and zarr, and holds no data.
 IDLE_BYTES = 210_000_000
 _PREFIXES = " kmgt"
+_CGROUPS, _MEMBERSHIPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def default_workers() -> int:
     """One for each core that this process may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with suppress(OSError, ValueError):  # A container's share; "max" means that it has none.
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        return min(cores or 1, math.ceil(quota / period))
-    return cores or 1
+    shares = [math.ceil(limit[0] / limit[1]) for limit in _cgroup_limits("cpu.max")]
+    return min([cores or 1, *shares])
 
 
 def machine_memory() -> int:
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path("/sys/fs/cgroup", limit).read_text()))
-    return total
+    """The bytes that this process may use: the machine's, or its container's or batch job's."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits += [limit for limit in resource.getrlimit(resource.RLIMIT_RSS) if limit > 0]
+    for name in ("memory.max", "memory.limit_in_bytes"):
+        limits += [limit[0] for limit in _cgroup_limits(name)]
+    return min(limits)
+
+
+def _cgroup_limits(name: str) -> Iterator[list[int]]:
+    """The numbers in this file, for each of our control groups and all those above them."""
+    memberships = ["::/", ":memory:/"]
+    with suppress(OSError):
+        memberships += _MEMBERSHIPS.read_text().splitlines()
+    for _, controller, path in (line.split(":", 2) for line in memberships):
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # "max" means that it has no limit.
+                yield [
+                    int(word)
+                    for word in (_CGROUPS / controller / folder / name).read_text().split()
+                ]
 
 
 def parse_memory(size: str | float | None) -> int | None:

@@ -26,7 +26,7 @@ from l0dist.cluster.start import QUIET_DASK
 _PRELOADED = (
     "distributed",
     "l0dist.store.strict",
-    "l0dist.reconstruction.blocks",
+    "l0dist.reconstruction.pipeline",
     "l0dist.solvers.methods.frame",
 )
 _WATCH_SECONDS = 0.1
@@ -87,9 +87,9 @@ def _load_kernels() -> None:
     """Solve a tiny scan, so that every worker is born with the compiled kernels loaded."""
     from l0dist.mri.coils.calibration import calibrate
     from l0dist.mri.imaging import reconstruct_block
-    from l0dist.mri.partition import in_memory_blocks
     from l0dist.mri.settings import Settings
     from l0dist.mri.simulation import simulate
+    from l0dist.mri.sources import in_memory_blocks
 
     _, blocks = in_memory_blocks(simulate((16, 16), 2, rate=1.5, centre=12)[0])
     settings = Settings.parse("frame", {"max_iterations": 4})

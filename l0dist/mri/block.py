@@ -1,6 +1,8 @@
 """The unit of reconstruction: one slice, plane, volume or series, held in memory."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +46,14 @@ class Block:
     def coils(self) -> int:
         return self.kspace.shape[bool(self.joint)]
 
+    def scattered(self) -> tuple[np.ndarray, np.ndarray]:
+        """The measured samples: (sample, dimension) in cycles a pixel, and (coil, sample)."""
+        if self.trajectory is None:
+            points = np.argwhere(self.mask) - np.array(self.mask.shape) // 2
+        else:
+            points = self.trajectory[self.mask]
+        return points / self.image_shape, self.kspace[:, self.mask]
+
     def frames(self) -> list["Block"]:
         """Each frame of a series as a block of its own; any other block is its one frame."""
         if not self.joint:
@@ -55,14 +65,27 @@ class Block:
         ]
 
 
+def series_of(frames: Iterable[Block], count: int, joint: str) -> Block:
+    """So many frames as one block. They come one at a time, so that none is held twice."""
+    arrays: dict[str, Any] = {}
+    for number, frame in enumerate(frames):
+        for name in _PER_FRAME:
+            if (array := getattr(frame, name)) is not None:
+                if name not in arrays:
+                    arrays[name] = np.empty((count, *array.shape), array.dtype)
+                arrays[name][number] = array
+    return replace(frame, joint=joint, **arrays)
+
+
 @dataclass(frozen=True)
 class BlockImage:
     """What a block gives: its image, how the solve ended, and what was chosen on the way."""
 
     #: Complex64 in the data's own units, uncropped: (*grid), or (frame, *grid) for a series.
-    image: np.ndarray
+    #: A coupled solve's is on the workers, and None once they have stored it.
+    image: Any
     status: Status = Status.CONVERGED
     iterations: int = 0
     history: list[dict[str, float]] = field(default_factory=list)
     #: Numbers that were chosen or found automatically, by name, for the record.
-    choices: dict[str, float] = field(default_factory=dict)
+    choices: dict[str, Any] = field(default_factory=dict)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from l0dist.mri.pieces import Region, broadcast_region
-from l0dist.mri.scan import SPATIAL_AXES
+from l0dist.mri.scan import SPATIAL_AXES, TRAJECTORY_AXES
 
 # Without a mask, this share of the samples on measured lines may be exact zeros by chance.
 _STRAY_ZEROS = 0.01
@@ -14,13 +14,14 @@ _STRAY_ZEROS = 0.01
 
 @dataclass(frozen=True)
 class Sampling:
-    """A mask's shadows along x, y and z, which are small even when the mask is not.
+    """A 3-D sampling mask, kept as its projections along each encoded axis to save memory.
 
-    Every array has the scan's axes, of size 1 where they have been summed over or do not vary.
+    The axes are x, y and z; or, for a stack of stars or spirals, sample, shot and z. Every array
+    has the scan's axes, of size 1 where they have been summed over or do not vary.
     """
 
     axes: tuple[str, ...]
-    #: For each spatial axis, the lines along it that hold any sample.
+    #: For each encoded axis, the lines along it that hold any sample.
     lines: dict[str, np.ndarray]
     #: Samples in each volume.
     counts: np.ndarray
@@ -31,8 +32,9 @@ class Sampling:
         def without(*names: str) -> list[int]:
             return [1 if axis in names else n for axis, n in zip(axes, shape, strict=True)]
 
-        lines = {axis: np.zeros(without("coil", axis), bool) for axis in SPATIAL_AXES}
-        return cls(axes, lines, np.zeros(without("coil", *SPATIAL_AXES), np.int64), _STRAY_ZEROS)
+        encoded = [axis for axis in SPATIAL_AXES + TRAJECTORY_AXES if axis in axes]
+        lines = {axis: np.zeros(without("coil", axis), bool) for axis in encoded}
+        return cls(axes, lines, np.zeros(without("coil", *encoded), np.int64), _STRAY_ZEROS)
 
     @classmethod
     def of_mask(cls, axes: tuple[str, ...], mask: np.ndarray) -> Self:
@@ -43,19 +45,19 @@ class Sampling:
     def add(self, region: Region, measured: np.ndarray) -> None:
         """Take in one more region, which spans all the coils."""
         if "coil" in self.axes:
-            measured = self._shadow(measured, "coil")
+            measured = self._projection(measured, "coil")
         for axis, lines in self.lines.items():
-            lines[broadcast_region(region, lines.shape)] |= self._shadow(measured, axis)
+            lines[broadcast_region(region, lines.shape)] |= self._projection(measured, axis)
         self.counts[broadcast_region(region, self.counts.shape)] += self._total(measured)
 
     def merged(self, other: "Sampling") -> "Sampling":
-        lines = {axis: self.lines[axis] | other.lines[axis] for axis in SPATIAL_AXES}
+        lines = {axis: self.lines[axis] | other.lines[axis] for axis in self.lines}
         return replace(self, lines=lines, counts=self.counts + other.counts)
 
     def extent(self, axis: str) -> np.ndarray:
         """The positions along an axis at which anything was measured."""
-        first, second = (other for other in SPATIAL_AXES if other != axis)
-        return self._shadow(self.lines[first], second)
+        first, second = (other for other in self.lines if other != axis)
+        return self._projection(self.lines[first], second)
 
     def readout(self) -> str | None:
         """An axis along which each volume's lines all run alike, without a gap.
@@ -63,7 +65,7 @@ class Sampling:
         One that is measured from end to end is preferred, and then x, the customary readout.
         """
         candidates = []
-        for axis in SPATIAL_AXES:
+        for axis in self.lines.keys() & SPATIAL_AXES:
             extent = self.extent(axis)
             in_lines = self._total(self.lines[axis]) * self._total(extent)
             edges = np.diff(extent, axis=self.axes.index(axis), prepend=False, append=False)
@@ -72,8 +74,8 @@ class Sampling:
                 candidates.append((bool((~extent & (self.counts > 0)).any()), axis))
         return min(candidates)[1] if candidates else None
 
-    def _shadow(self, flags: np.ndarray, axis: str) -> np.ndarray:
+    def _projection(self, flags: np.ndarray, axis: str) -> np.ndarray:
         return np.asarray(flags.any(axis=self.axes.index(axis), keepdims=True))
 
     def _total(self, flags: np.ndarray) -> np.ndarray:
-        return flags.sum(axis=tuple(map(self.axes.index, SPATIAL_AXES)), keepdims=True)
+        return flags.sum(axis=tuple(map(self.axes.index, self.lines)), keepdims=True)

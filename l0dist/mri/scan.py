@@ -16,6 +16,8 @@ from l0dist.solvers.result import html_table
 SPATIAL_AXES = ("x", "y", "z")
 #: Along a non-Cartesian trajectory.
 TRAJECTORY_AXES = ("sample", "shot")
+#: Batch axes that count times or echoes, along which an image changes little.
+SERIES_AXES = ("frame", "time", "time2", "dynamic", "phase", "repetition", "echo", "contrast")
 #: A scan's arrays: those that may stay on disk, and those that are held in memory.
 LARGE_ARRAYS = ("kspace", "maps", "reference")
 SMALL_ARRAYS = ("mask", "trajectory", "density", "noise_covariance")
@@ -26,7 +28,8 @@ class Scan:
     """K-space, with a name for each axis.
 
     `x`, `y` and `z` are Fourier-encoded, `coil` counts receivers, and `sample` and `shot` run along
-    a trajectory. Any other name (`slice`, `frame`, `echo`, ...) counts separate images.
+    a trajectory. Any other name (`slice`, `frame`, `echo`, ...) counts separate images. A
+    stack of stars or spirals has `z` beside them, and a trajectory with two coordinates.
 
     `kspace` and `maps` may stay on disk: anything picklable with `shape`, `dtype` and indexing by
     slices will do. The other arrays are kept with as many axes as `kspace`, of size 1 where they
@@ -126,22 +129,26 @@ class Scan:
         sizes: dict[str, int] = {}
         for axis, size in self.sizes.items():
             if axis in TRAJECTORY_AXES:
-                sizes.update(self.matrix)
+                sizes.update({name: n for name, n in self.matrix.items() if name not in self.axes})
             elif axis != "coil":
                 sizes[axis] = self.matrix.get(axis, size)
         return sizes
 
     def _checked_trajectory(self, trajectory: Any) -> np.ndarray | None:
-        on_path = [axis in TRAJECTORY_AXES for axis in self.encoded_axes]
+        on_path = [axis in TRAJECTORY_AXES for axis in self.encoded_axes if axis != "z"]
         if trajectory is None:
             if any(on_path):
                 raise InputError("the axes 'sample' and 'shot' need a trajectory (--trajectory)")
             return None
-        if not all(on_path):
+        if not (on_path and all(on_path)):
             raise InputError("with a trajectory, name the k-space axes 'sample' and 'shot'")
         points = np.asarray(_numbers(trajectory, "the trajectory"))
         if points.ndim < 2 or points.shape[-1] not in (2, 3) or np.iscomplexobj(points):
             raise InputError(f"a trajectory ends in 2 or 3 real coordinates, not {points.shape}")
+        if "z" in self.axes and points.shape[-1] == 3:
+            if points[..., 2].any():
+                raise InputError("a scan with the axis 'z' takes a trajectory in x and y alone")
+            points = points[..., :2]
         parts = [self._per_sample(part, "trajectory") for part in np.moveaxis(points, -1, 0)]
         return np.stack(parts, axis=-1)
 
@@ -153,6 +160,7 @@ class Scan:
             reach = zip(SPATIAL_AXES, extents, strict=False)
             matrix = {axis: max(1, 2 * math.ceil(k - 1e-3)) for axis, k in reach} | matrix
             limits = dict.fromkeys(SPATIAL_AXES[: len(extents)], 2**14)
+            limits |= {"z": self.sizes["z"]} if "z" in self.axes else {}
         for axis, size in matrix.items():
             if not 1 <= size <= limits.get(axis, 0):
                 raise InputError(f"the image cannot have {size} points along {axis!r}")
@@ -170,7 +178,8 @@ class Scan:
         wanted = self.sizes
         if self.trajectory is not None:
             # Off the grid, maps are (coil, x, y[, z][, set]) and serve every image.
-            expected = (self.coils, *self.matrix.values())
+            grid = dict(self.matrix) | {axis: n for axis, n in self.sizes.items() if axis == "z"}
+            expected = (self.coils, *(grid[axis] for axis in SPATIAL_AXES if axis in grid))
             if (
                 tuple(maps.shape[: len(expected)]) != expected
                 or len(maps.shape) > len(expected) + 1

@@ -20,7 +20,7 @@ _PIECES_EACH = 32
 class Survey:
     #: SHA-256 of all in the scan that bears on its image, in the order in which it is stored.
     fingerprint: str
-    #: Only for a scan with three Cartesian axes.
+    #: Only for a scan with three encoded axes.
     sampling: Sampling | None
 
 
@@ -32,8 +32,8 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """Some pieces of one of a scan's large arrays. Stretches can be examined anywhere."""
+class Portion:
+    """Some pieces of one of a scan's large arrays. Portions can be examined anywhere."""
 
     name: str
     number: int
@@ -68,30 +68,30 @@ class Stretch:
         return InputError(f"there is NaN or Inf in {_NAMES[self.name]}, at index {index}")
 
 
-def stretches(scan: Scan) -> list[Stretch]:
+def portions(scan: Scan) -> list[Portion]:
     found = []
     for name in _NAMES:
         if (array := getattr(scan, name)) is None:
             continue
         coil = [scan.axes.index("coil")] if name == "kspace" and "coil" in scan.axes else []
         pieces = list(regions(array.shape, piece_shape(array, whole=coil)))
-        from_data = name == "kspace" and scan.mask is None and _is_volume(scan)
+        from_data = name == "kspace" and scan.mask is None and is_volume(scan)
         for start in range(0, len(pieces), _PIECES_EACH):
             some = pieces[start : start + _PIECES_EACH]
-            found.append(Stretch(name, start, array, some, scan.axes if from_data else None))
+            found.append(Portion(name, start, array, some, scan.axes if from_data else None))
     return found
 
 
-def conclude(scan: Scan, examined: Iterable[tuple[Stretch, Findings]]) -> Survey:
-    """Put together the findings of all a scan's stretches, in whatever order they come."""
+def conclude(scan: Scan, examined: Iterable[tuple[Portion, Findings]]) -> Survey:
+    """Put together the findings of all a scan's portions, in whatever order they come."""
     sampling = None
-    if scan.mask is not None and _is_volume(scan):
+    if scan.mask is not None and is_volume(scan):
         sampling = Sampling.of_mask(scan.axes, scan.mask)
     empty: dict[str, bool] = {}
     digests = {}
-    for stretch, findings in examined:
-        empty[stretch.name] = empty.get(stretch.name, True) and findings.empty
-        digests[stretch.name, stretch.number] = findings.digest
+    for portion, findings in examined:
+        empty[portion.name] = empty.get(portion.name, True) and findings.empty
+        digests[portion.name, portion.number] = findings.digest
         if findings.sampling:
             sampling = findings.sampling.merged(sampling) if sampling else findings.sampling
     if empty["kspace"]:
@@ -108,8 +108,13 @@ def conclude(scan: Scan, examined: Iterable[tuple[Stretch, Findings]]) -> Survey
 
 
 def survey(scan: Scan) -> Survey:
-    return conclude(scan, ((stretch, stretch.examine()) for stretch in stretches(scan)))
+    return conclude(scan, ((portion, portion.examine()) for portion in portions(scan)))
 
 
-def _is_volume(scan: Scan) -> bool:
+def is_volume(scan: Scan) -> bool:
+    """Whether it has three encoded axes, along one of which it may split into planes."""
+    if scan.trajectory is not None and "z" in scan.axes:
+        partitions = np.moveaxis(scan.trajectory, scan.axes.index("z"), 0)
+        if not (partitions == partitions[0]).all():
+            return False
     return sum(scan.sizes[axis] > 1 for axis in scan.encoded_axes) == 3

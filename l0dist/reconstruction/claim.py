@@ -13,16 +13,23 @@ from l0dist.reconstruction.work import holds_work
 from l0dist.store.locations import absolute, is_remote, join, remove
 
 
-@contextmanager
-def claimed(output: str, parent: str | None = None) -> Iterator[str]:
-    """Yield the work directory for an output, which is beside it or under `parent`."""
-    folder, _, name = absolute(output).rpartition("/")
-    name = stem = name.removesuffix(".cfl").removesuffix(".hdr")[
-        :200
-    ]  # Three names for one output.
+def work_directory_of(output: str, parent: str | None = None) -> str:
+    """The name of an output's work directory, which is beside it or under `parent`."""
+    folder, name = _folder_and_stem(output)
     if parent:  # It may serve outputs of one name in many folders.
         name += "-" + hashlib.sha256(os.fsencode(folder)).hexdigest()[:8]
-    directory = join(parent or folder or "/", f".{name}.l0dist-work")
+    return join(parent or folder or "/", f".{name}.l0dist-work")
+
+
+def _folder_and_stem(output: str) -> tuple[str, str]:
+    folder, _, name = absolute(output).rpartition("/")
+    return folder, name.removesuffix(".cfl").removesuffix(".hdr")[:200]  # Three names, one output.
+
+
+@contextmanager
+def claimed(output: str, parent: str | None = None) -> Iterator[str]:
+    """Yield the work directory for an output, which no other run may use meanwhile."""
+    directory, (folder, stem) = work_directory_of(output, parent), _folder_and_stem(output)
     # S3 has no locks. There the later of two runs takes over, and the earlier one stops.
     with nullcontext() if is_remote(directory) else _locked(Path(directory), output):
         # What a run that was killed while it wrote the output has left.

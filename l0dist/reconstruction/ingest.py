@@ -3,6 +3,7 @@
 The layout depends only on the scan, so a run resumes on any number of workers.
 """
 
+import itertools
 import math
 import pickle
 from collections.abc import Iterator, Sequence
@@ -12,34 +13,87 @@ from typing import Any
 import numpy as np
 
 from l0dist.cluster.tasks import Tasks
-from l0dist.mri.block import Block
-from l0dist.mri.partition import Partition, scan_arrays
+from l0dist.mri.partition import Partition
 from l0dist.mri.pieces import Region, piece_shape, read_complex, regions
 from l0dist.mri.sampling import Sampling
-from l0dist.mri.scan import Scan
+from l0dist.mri.scan import LARGE_ARRAYS, SPATIAL_AXES, Scan
+from l0dist.mri.sources import Source
 from l0dist.reconstruction.planes import Planes, portion_bytes
 from l0dist.solvers.driver import Hooks
 from l0dist.store.layout import StoredArray, create_array
 from l0dist.store.locations import join
 
 
-@dataclass(frozen=True)
-class Staged:
-    """A scan in the work directory. It pickles as a few locations."""
+@dataclass
+class Staged(Source):
+    """A scan's copy in the work directory. It pickles as a few locations."""
 
-    geometry: Partition
+    partition: Partition
     arrays: dict[str, StoredArray]
     #: In place of k-space and its mask, if the blocks are planes.
     planes: Planes | None
+    #: Needed only by the process that fills the arrays.
+    sampling: Sampling | None
+
+    @classmethod
+    def declare(
+        cls, scan: Scan, partition: Partition, sampling: Sampling | None, folder: str
+    ) -> "Staged":
+        """Lay out the arrays, keeping whatever chunks an earlier attempt wrote."""
+        location, planes, left_out = join(folder, "input"), None, {"noise_covariance"}
+        if sampling and partition.readout:
+            planes = Planes.declare(partition, sampling, location)
+            left_out |= {"kspace", "mask"}
+        stored = {}
+        for name in sorted(scan.arrays.keys() - left_out):
+            array = scan.arrays[name]
+            shape, chunks = list(array.shape), list(_tile(scan, name, partition))
+            for number, axis in enumerate(_axes_of(scan, name)):
+                if axis in partition.block_counts:
+                    chunks[number] = 1
+                if axis == partition.readout and name == "reference":
+                    shape[number] = partition.sizes[axis]
+            dtype = np.complex64 if name in LARGE_ARRAYS else array.dtype
+            # Named by its chunks too, which follow those of the file that the samples came from.
+            place = join(location, "-".join(map(str, [name, *chunks])))
+            stored[name] = create_array(place, shape, dtype, chunks)
+        return cls(partition, stored, planes, sampling)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"sampling": None}
+
+    def load(self, scan: Scan, tasks: Tasks, hooks: Hooks) -> np.ndarray | None:
+        """`hooks` are for the tasks. What only this process holds, it writes itself."""
+        partition, here = self.partition, Tasks(None, tasks.hooks)
+        for name, target in self.arrays.items():
+            source, transform = scan.arrays[name], partition if name == "reference" else None
+            tiles = regions(source.shape, _tile(scan, name, partition))
+            copies = [_Copy(source, target, tile, transform, hooks) for tile in tiles]
+            list((tasks if is_on_disk(source) else here).stage("importing", _Copy.run, copies))
+        if not (self.planes and self.sampling):
+            return None
+        tasks = tasks if is_on_disk(scan.kspace) else here
+        energies = self.planes.fill(scan, self.sampling, tasks, hooks)
+        if not partition.joint:
+            return energies
+        return np.array(
+            [energies[partition.frame_numbers(n)].sum() for n in range(partition.count)]
+        )
 
     def samples(self, numbers: Sequence[int]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        if self.planes:
-            return self.planes.read(numbers)
-        return (self.geometry.samples(self.arrays, number) for number in numbers)
+        return self.planes.read(numbers) if self.planes else super().samples(numbers)
 
-    def blocks(self, numbers: Sequence[int]) -> Iterator[Block]:
-        for number, samples in zip(numbers, self.samples(numbers), strict=True):
-            yield self.geometry.block(self.arrays, number, *samples)
+    def batches(self, numbers: Sequence[int], threads: int) -> list[list[int]]:
+        """Blocks that share their chunks go together, in batches that shrink towards the end."""
+        volume, group = self.partition.count, math.ceil(self.partition.count / 48)
+        if self.planes:
+            volume, group = self.planes.samples.shape[1], self.planes.samples.chunks[1]
+        batches, remaining = [], len(numbers)
+        for _, members in itertools.groupby(numbers, lambda n: (n // volume, n % volume // group)):
+            while batch := list(itertools.islice(members, max(1, remaining // (4 * threads)))):
+                batches.append(batch)
+                remaining -= len(batch)
+        return batches
 
 
 @dataclass(frozen=True)
@@ -48,7 +102,7 @@ class _Copy:
     target: StoredArray
     region: Region
     #: Given if the values are to be transformed along its readout.
-    geometry: Partition | None
+    partition: Partition | None
     hooks: Hooks
 
     def run(self) -> None:
@@ -58,57 +112,23 @@ class _Copy:
             self.target[region] = self.source[region]
             return
         values = read_complex(self.source, region)
-        if self.geometry and self.geometry.readout:
-            axis = list(self.geometry.sizes).index(self.geometry.readout)
-            values = self.geometry.to_planes(values, axis)
+        if self.partition and self.partition.readout:
+            axis = list(self.partition.sizes).index(self.partition.readout)
+            values = self.partition.to_planes(values, axis)
             region = (*region[:axis], slice(None), *region[axis + 1 :])
         self.target[region] = values
 
 
-def declare(scan: Scan, geometry: Partition, sampling: Sampling | None, location: str) -> Staged:
-    """Lay out the arrays, keeping whatever chunks an earlier attempt wrote."""
-    arrays, planes = scan_arrays(scan), None
-    if sampling and geometry.readout:
-        planes = Planes.declare(scan, geometry, sampling, location)
-        arrays = {name: arrays[name] for name in arrays.keys() - {"kspace", "mask"}}
-    stored = {}
-    for name, array in arrays.items():
-        axes = () if name == "maps" and scan.trajectory is not None else scan.axes
-        shape, chunks = list(array.shape), list(_tile(array, axes, geometry))
-        for number, axis in enumerate(axes):
-            if axis in geometry.block_counts:
-                chunks[number] = 1
-            if axis == geometry.readout:
-                shape[number] = geometry.sizes[axis]
-        dtype = array.dtype if name in ("mask", "trajectory", "density") else np.complex64
-        # Named by its chunks too, which follow those of the file that the samples came from.
-        place = join(location, "-".join(map(str, [name, *chunks])))
-        stored[name] = create_array(place, shape, dtype, chunks)
-    return Staged(geometry, stored, planes)
+def _axes_of(scan: Scan, name: str) -> tuple[str, ...]:
+    if name == "maps" and scan.trajectory is not None:
+        return "coil", *(axis for axis in SPATIAL_AXES if axis in scan.image_sizes)
+    return scan.axes
 
 
-def _tile(array: Any, axes: Sequence[str], geometry: Partition) -> tuple[int, ...]:
-    whole = [number for number, axis in enumerate(axes) if axis == geometry.readout]
+def _tile(scan: Scan, name: str, partition: Partition) -> tuple[int, ...]:
+    array = scan.arrays[name]
+    whole = [n for n, axis in enumerate(_axes_of(scan, name)) if axis == partition.readout]
     return piece_shape(array, whole, portion_bytes(8 * math.prod(array.shape)))
-
-
-def ingest(
-    scan: Scan, staged: Staged, sampling: Sampling | None, tasks: Tasks, hooks: Hooks
-) -> np.ndarray | None:
-    """Fill the arrays. Where the blocks are planes, their energies come for nothing.
-
-    `hooks` are for the tasks. What only this process holds, it writes itself.
-    """
-    geometry, here = staged.geometry, Tasks(None, tasks.hooks)
-    for name, target in staged.arrays.items():
-        source = getattr(scan, name)
-        transform = geometry if name == "reference" else None
-        tiles = regions(source.shape, _tile(source, scan.axes, geometry))
-        copies = [_Copy(source, target, tile, transform, hooks) for tile in tiles]
-        list((tasks if is_on_disk(source) else here).stage("importing", _Copy.run, copies))
-    if not (staged.planes and sampling):
-        return None
-    return staged.planes.fill(scan, sampling, tasks if is_on_disk(scan.kspace) else here, hooks)
 
 
 def is_on_disk(array: Any) -> bool:

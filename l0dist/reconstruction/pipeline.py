@@ -1,183 +1,246 @@
-"""One reconstruction, from the check of its input to its image, by the way that is planned."""
+"""From a scan's file to its image: the one way through, which every caller takes.
 
-import errno
+    read -> check -> plan -> calibrate -> for each block: model, solve -> assemble
+
+The plan decides only where things are. Blocks come from a `Source`, which is the scan in memory,
+its copy in the work directory, or slabs on the workers. They go to an `Output`, which remembers
+those that are finished. `Tasks` runs each step in this process or on a cluster.
+"""
+
 import itertools
-import math
-import tempfile
-import weakref
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
-from functools import cached_property
-from typing import Any
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from l0dist.cluster.start import Launcher, embedded_cluster
 from l0dist.cluster.tasks import Tasks
-from l0dist.errors import RunError
-from l0dist.mri.coils.calibration import calibrate, choose_blocks
-from l0dist.mri.imaging import reconstruct_block
-from l0dist.mri.partition import energy, in_memory_blocks
+from l0dist.errors import InputError
+from l0dist.mri.coils.calibration import Calibration, calibrate, choose_blocks, measure_level
 from l0dist.mri.scan import Scan
 from l0dist.mri.settings import Settings
-from l0dist.mri.survey import Findings, Stretch, conclude, stretches
+from l0dist.mri.sources import InMemory, Source
+from l0dist.mri.survey import Findings, Portion, Survey, conclude, portions
 from l0dist.reconstruction import planner
-from l0dist.reconstruction.blocks import BlockRun
-from l0dist.reconstruction.ingest import is_on_disk
+from l0dist.reconstruction.ingest import Staged, is_on_disk
+from l0dist.reconstruction.output import Ending, Output, open_output
 from l0dist.reconstruction.planner import Plan
-from l0dist.reconstruction.record import Stopwatch, make_record
-from l0dist.reconstruction.result import Ending, Reconstruction, Solved
-from l0dist.reconstruction.work import leased, run_folder
-from l0dist.solvers.driver import Hooks, Progress
-from l0dist.store.locations import Location, absolute, join, remove
+from l0dist.reconstruction.record import Stopwatch, make_record, warn_of
+from l0dist.reconstruction.result import Reconstruction
+from l0dist.reconstruction.work import WorkDirectory
+from l0dist.solvers.driver import NO_HOOKS, Hooks, Progress
+from l0dist.store.locations import Location
+from l0dist.store.reading import read
 
-_EAGER_BYTES = 96 << 20
+if TYPE_CHECKING:
+    from distributed import Client
+
+# A scan with this many samples will almost surely need workers.
+_MANY_SAMPLES = 2**24
 
 
-class Run:
-    """What it starts or takes hold of ends with `stack`."""
+def reconstruct(
+    scan: Scan | Location,
+    method: str = "frame",
+    *,
+    client: "Client | None" = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    split: str = "auto",
+    work_directory: Location | None = None,
+    hooks: Hooks = NO_HOOKS,
+    on_plan: Callable[[Plan], None] | None = None,
+    prior: Callable[[np.ndarray, float], np.ndarray] | None = None,
+    **options: Any,
+) -> Reconstruction:
+    """Reconstruct a Scan, or the scan in a file.
 
-    def __init__(
-        self,
-        scan: Scan,
-        stack: ExitStack,
-        client: Any,
-        work_directory: Location | None,
-        hooks: Hooks,
-    ) -> None:
-        self._scan, self._client, self._hooks = scan, client, hooks
-        self._given_directory = None if work_directory is None else absolute(work_directory)
-        self._scratch = ExitStack()
-        self._clock = Stopwatch()
-        stack.push(self._scratch)
+    `options` are the method's, and `joint`: the axis to solve as one series, or "none". By default
+    that is a time or echo axis along which the sampling differs. `prior(image, threshold)` returns
+    a denoised image, in place of our shrinkage.
 
-    def prepare(
-        self,
-        method: str,
-        options: Mapping[str, Any],
-        workers: int | None,
-        memory_limit: str | int | None,
-        split: str,
-    ) -> Plan:
-        """Check the settings and then every sample, and plan."""
-        scan, client = self._scan, self._client
-        self._settings = Settings.parse(method, options)
-        planner.check_split(split)
-        planner.Resources.of(client, workers, memory_limit)
-        self._survey = conclude(scan, self._examined())
-        self._clock.lap("check")
-        return planner.plan(
-            scan,
-            self._settings,
-            client=client,
-            workers=workers,
-            memory_limit=memory_limit,
-            split=split,
-            examine=self._survey,
-        )
+    With a `client` the work runs on its workers. Otherwise a small scan is done in this process
+    and a large one on `workers` processes started here; `workers=0` keeps any in this process.
+    `memory_limit` is for each worker. `split` is "auto", "blocks" or "coupled".
 
-    def _examined(self) -> Iterator[tuple[Stretch, Findings]]:
-        """Without a client this process reads, while the embedded cluster's workers load."""
-        for _, group in itertools.groupby(stretches(self._scan), lambda stretch: stretch.name):
-            parts = list(group)
-            client = self._client if self._client and is_on_disk(parts[0].array) else None
-            yield from Tasks(client, self._hooks).stage("checking", Stretch.examine, parts)
+    `work_directory` is a folder or s3:// location that the workers can reach, and is the caller's
+    to remove. The same call with the same one resumes; any other call starts afresh there.
+    `on_plan` is told the plan before the long work begins.
 
-    def execute(self, plan: Plan, launcher: Launcher | None) -> Reconstruction:
-        scan = self._scan
-        if launcher and not plan.workers:
+    Each doubt about the image is raised as a `ResultWarning`, and kept in the result's `notes`.
+    """
+    clock = Stopwatch()
+    scan, settings = _scan_of(scan), Settings.parse(method, options | {"prior": prior})
+    resources = planner.Resources.of(client, workers, memory_limit, split, hooks)
+    with ExitStack() as stack:
+        launcher = None
+        if client is None and workers != 0 and np.prod(scan.shape) > _MANY_SAMPLES:
+            launcher = stack.enter_context(closing(Launcher()))  # It imports while we read.
+
+        survey = check(scan, client, hooks)
+        plan = planner.choose(scan, settings, resources, survey)
+        clock.lap("check")
+        if on_plan:
+            on_plan(plan)
+
+        work = stack.enter_context(WorkDirectory(work_directory, plan, survey, settings, hooks))
+        if client is None and plan.workers:
+            cluster = embedded_cluster(plan.workers, int(plan.memory_limit), launcher=launcher)
+            client = stack.enter_context(cluster)
+        elif launcher:
             launcher.close()
-        if plan.in_memory:
-            solved = self._in_memory()
-        else:
-            with _naming_full_disk(self._directory):
-                solved = self._detached(self._through_directory(plan, launcher))
-        self._clock.lap("solve")
-        fingerprint = self._survey.fingerprint
-        return Reconstruction(
-            solved.array,
-            plan.geometry.image_axes,
-            [ending.status for ending in solved.endings],
-            solved.endings[0].history if len(solved.endings) == 1 else [],
-            make_record(scan, fingerprint, self._settings, plan, solved, self._clock),
-            plan,
-            scan.axes,
-            scan.voxel_size,
+        clock.lap("start")
+
+        tasks = Tasks(client, hooks)
+        source = _source(scan, survey, plan, work, tasks)
+        output = open_output(plan, work.folder)
+        calibration, endings, resumed = work.attempt(
+            lambda: _solve_scan(scan, source, output, settings, work, tasks)
         )
+        image = work.detached(output.image, keep=resources.own_cluster)
+        clock.lap("solve")
 
-    def _in_memory(self) -> Solved:
-        geometry, blocks = in_memory_blocks(self._scan, self._survey)
-        chosen = [blocks[n] for n in choose_blocks([energy(block.kspace) for block in blocks])]
-        calibration = calibrate(chosen, self._settings, self._scan.noise_covariance)
-        hooks = self._hooks if len(blocks) == 1 else Hooks(cancelled=self._hooks.cancelled)
-        images, endings = [], []
-        for block in blocks:
-            hooks.raise_if_cancelled()
-            solved = reconstruct_block(block, calibration, self._settings, hooks)
-            images.append(solved.image)
-            endings.append(Ending(solved.status, solved.iterations, solved.history))
-            self._hooks.report(Progress("blocks", len(images), len(blocks), {}))
-        return Solved(geometry.assemble(images), endings, calibration)
+    record = make_record(scan, survey, settings, plan, calibration, endings, work.notes)
+    record |= {"resumed_blocks": resumed, "seconds": clock.seconds()}
+    warn_of(record["notes"])
+    statuses = [ending.status for ending in endings]
+    history = endings[0].history if len(endings) == 1 else []
+    axes = plan.partition.image_axes
+    return Reconstruction(image, axes, statuses, history, record, plan, scan.axes, scan.voxel_size)
 
-    @cached_property
-    def _directory(self) -> str:
-        if self._given_directory:
-            return self._given_directory
-        directory = tempfile.mkdtemp(prefix="l0dist-")
-        self._scratch.callback(remove, directory)
-        return directory
 
-    def _through_directory(self, plan: Plan, launcher: Launcher | None) -> Solved:
-        with leased(self._directory, self._hooks) as lease, ExitStack() as stack:
-            settings, client = self._settings, self._client
-            identity = self._survey.fingerprint, settings.method, settings.options, plan.split
-            folder = run_folder(self._directory, *identity)
-            if client is None and plan.workers:
-                limit = int(plan.memory_limit)
-                client = stack.enter_context(
-                    embedded_cluster(plan.workers, limit, launcher=launcher)
-                )
-            self._clock.lap("start")
-            if plan.split == "coupled":
-                return self._coupled(client, folder)
-            tasks, sampling = Tasks(client, self._hooks), self._survey.sampling
-            return BlockRun(self._scan, sampling, settings, plan, folder, tasks, lease).run()
-
-    def _coupled(self, client: Any, folder: str) -> Solved:
-        from l0dist.reconstruction.coupled import reconstruct_coupled
-        from l0dist.store.layout import committed_kind
-        from l0dist.store.scans import open_scan, write_scan
-
-        scan = self._scan
-        large = [array for array in (scan.kspace, scan.maps) if array is not None]
-        if client is not None and not all(map(is_on_disk, large)):
-            if committed_kind(stored := join(folder, "scan")) is None:
-                write_scan(scan, stored, overwrite=True)
-            scan = open_scan(stored)
-        result = reconstruct_coupled(
-            scan, self._settings, client=client, work_directory=folder, hooks=self._hooks
+def _scan_of(given: Any) -> Scan:
+    scan = read(given) if isinstance(given, str | os.PathLike) else given
+    if not isinstance(scan, Scan):
+        raise InputError(
+            f"reconstruct takes a Scan or a file's path, not {type(scan).__name__}: "
+            "name an array's axes with l0dist.Scan(kspace, axes='coil,y,x')"
         )
-        pairs = zip(result.statuses, result.iterations, strict=True)
-        endings = [Ending(status, iterations, result.history) for status, iterations in pairs]
-        return Solved(result.image, endings, result.calibration)
-
-    def _detached(self, solved: Solved) -> Solved:
-        """Load a small image. A large one keeps a temporary directory for as long as it lives."""
-        wanted_on_disk = self._client is not None and self._given_directory
-        if 8 * math.prod(solved.array.shape) <= _EAGER_BYTES and not wanted_on_disk:
-            return replace(solved, array=np.asarray(solved.array))
-        weakref.finalize(solved.array, self._scratch.pop_all().close)
-        return solved
+    return scan
 
 
-@contextmanager
-def _naming_full_disk(directory: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise
-        raise RunError(
-            f"the disk is full ({error.strerror}) at {directory}: make room and run this again"
-        ) from error
+def check(scan: Scan, client: Any, hooks: Hooks) -> Survey:
+    """Read every sample once: on the workers, if they can open the scan themselves."""
+
+    def examined() -> Iterator[tuple[Portion, Findings]]:
+        for _, group in itertools.groupby(portions(scan), lambda portion: portion.name):
+            parts = list(group)
+            tasks = Tasks(client if client and is_on_disk(parts[0].array) else None, hooks)
+            yield from tasks.stage("checking", Portion.examine, parts)
+
+    return conclude(scan, examined())
+
+
+def _source(scan: Scan, survey: Survey, plan: Plan, work: WorkDirectory, tasks: Tasks) -> Source:
+    if plan.in_memory:
+        return InMemory(scan, plan.partition, survey.sampling)
+    assert work.folder
+    if plan.split == "coupled":
+        from l0dist.reconstruction.coupled import Coupled
+
+        return Coupled.declare(scan, plan.partition, work.folder, tasks.client)
+    return Staged.declare(scan, plan.partition, survey.sampling, work.folder)
+
+
+def _solve_scan(
+    scan: Scan,
+    source: Source,
+    output: Output,
+    settings: Settings,
+    work: WorkDirectory,
+    tasks: Tasks,
+) -> tuple[Calibration, list[Ending], int]:
+    """Carry on from whatever the work directory holds. Also say how many blocks that was."""
+    calibration = work.calibration()
+    if calibration is None:
+        energies = source.load(scan, tasks, work.task_hooks(tasks.client))
+        with work.discarded_if_refused():
+            calibration = calibrate_scan(source, settings, scan.noise_covariance, tasks, energies)
+        work.keep(calibration)
+
+    count = source.partition.count
+    endings: dict[int, Ending] = {}
+    for _, found in tasks.each("checking", output.finished, tasks.in_batches(output.marked())):
+        endings |= found
+    resumed = len(endings)
+
+    if source.spans_cluster:  # Each block then uses every worker, and is driven from here.
+        tasks = Tasks(None, tasks.hooks)
+    solver = _BlockSolver(source, output, calibration, settings, work.task_hooks(tasks.client))
+    batches = source.batches([n for n in range(count) if n not in endings], tasks.threads)
+    tasks.hooks.report(Progress("blocks", resumed, count, {}))
+    for _, found in tasks.each("blocks", solver.solve, batches, work.relay_progress):
+        endings |= found
+        tasks.hooks.report(Progress("blocks", len(endings), count, {}))
+    return calibration, [endings[number] for number in range(count)], resumed
+
+
+def calibrate_scan(
+    source: Source,
+    settings: Settings,
+    noise_covariance: np.ndarray | None,
+    tasks: Tasks,
+    energies: np.ndarray | None = None,
+) -> Calibration:
+    """Settle what all blocks share from a few strong ones, and then each image's own level."""
+    count, each = source.partition.count, source.partition.blocks_per_image
+    if energies is None:
+        energies = np.ones(count)
+        batches = tasks.in_batches(range(count)) if count > 1 else []
+        for numbers, found in tasks.each("measuring", source.energies, batches):
+            energies[numbers] = found
+    shared = partial(_calibrate_from, source, settings, noise_covariance)
+    [(_, calibration)] = tasks.stage("calibrating", shared, [choose_blocks(energies)])
+    if count == each or not settings.kind.needs_model:
+        return calibration
+    chosen = [
+        [first + n for n in choose_blocks(energies[first : first + each])]
+        for first in range(0, count, each)
+    ]
+    levels: dict[int, tuple[float, float]] = {}
+    measuring = partial(_levels_of, source, calibration)
+    for images, own in tasks.each("measuring", measuring, tasks.in_batches(chosen)):
+        levels |= {numbers[0] // each: level for numbers, level in zip(images, own, strict=True)}
+    return calibration.with_levels(levels, settings)
+
+
+def _calibrate_from(
+    source: Source, settings: Settings, covariance: np.ndarray | None, numbers: Sequence[int]
+) -> Calibration:
+    return calibrate(source.excerpts(numbers), settings, covariance)
+
+
+def _levels_of(
+    source: Source, calibration: Calibration, images: Sequence[Sequence[int]]
+) -> list[tuple[float, float]]:
+    return [measure_level(source.excerpts(numbers), calibration.whitening) for numbers in images]
+
+
+@dataclass(frozen=True)
+class _BlockSolver:
+    """What a task needs, besides the numbers of its blocks."""
+
+    source: Source
+    output: Output
+    calibration: Calibration
+    settings: Settings
+    hooks: Hooks
+
+    def solve(self, numbers: Sequence[int]) -> dict[int, Ending]:
+        partition = self.source.partition
+        endings = self.output.finished(numbers)  # By a worker that has since died.
+        remaining = [number for number in numbers if number not in endings]
+        for number, block in zip(remaining, self.source.blocks(remaining), strict=True):
+            self.hooks.raise_if_cancelled()
+            # Only a lone or coupled block reports its iterations.
+            followed = partition.count == 1 or self.source.spans_cluster
+            hooks = self.hooks if followed else Hooks(cancelled=self.hooks.cancelled)
+            hooks = replace(hooks, checkpoints=self.output.checkpoints(number))
+            calibration = self.calibration.of_image(number // partition.blocks_per_image)
+            solved = self.source.solve(block, calibration, self.settings, hooks)
+            endings[number] = self.output.put(number, solved)
+        return endings

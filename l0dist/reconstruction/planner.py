@@ -1,6 +1,7 @@
 """Choosing how to run a reconstruction: the coarsest split that fits memory, and where."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -12,20 +13,27 @@ from l0dist.cluster.machine import (
     machine_memory,
     parse_memory,
 )
+from l0dist.cluster.watch import Watch
 from l0dist.errors import InputError, unknown_name
 from l0dist.mri.imaging import block_memory
-from l0dist.mri.partition import Partition, scan_arrays
+from l0dist.mri.joining import joint_axis
+from l0dist.mri.partition import Partition
 from l0dist.mri.sampling import Sampling
 from l0dist.mri.scan import Scan
 from l0dist.mri.settings import Settings
-from l0dist.mri.survey import Survey, survey
+from l0dist.mri.survey import Survey, is_volume, survey
 from l0dist.reconstruction.planes import packed_shapes, portion_bytes
+from l0dist.solvers.driver import NO_HOOKS, Hooks
 
 SPLITS = ("auto", "blocks", "coupled")
 #: Work that takes about as long as starting a cluster would save; see `_effort`.
 SMALL_EFFORT = 2**24
 _SMALL_BYTES = 128 << 20
-_STORED_PARTITION = ("sizes", "image_sizes", "readout")
+# A series up to this long is solved whole. A longer one, or one that does not fit, takes the first
+# of these windows that fits: the frames that it keeps, and its halo at either side.
+_LONGEST_WHOLE = 96
+_WINDOWS = (64, 8), (40, 8), (24, 6), (12, 4), (6, 3)
+_STORED_PARTITION = ("sizes", "image_sizes", "readout", "joint", "window", "halo", "widening")
 _STORED_PLAN = (
     *("split", "small", "workers", "worker_bytes", "memory_limit", "disk_bytes"),
     *("checkpointed", "reason", "chunks"),
@@ -39,23 +47,34 @@ class Resources:
     #: Worker processes; 0 for this process alone, and None for the planner's choice.
     workers: int | None
     memory_limit: int | None
+    split: str
     #: Tasks that share one worker's memory.
     threads: int = 1
     own_cluster: bool = False
 
     @classmethod
-    def of(cls, client: Any, workers: int | None, memory_limit: str | int | None) -> "Resources":
+    def of(
+        cls,
+        client: Any,
+        workers: int | None,
+        memory_limit: str | int | None,
+        split: str,
+        hooks: Hooks = NO_HOOKS,
+    ) -> "Resources":
+        if split not in SPLITS:
+            raise unknown_name("split", split, SPLITS)
         if workers is not None and not (isinstance(workers, Integral) and workers >= 0):
             raise InputError(f"workers must be a whole number, 0 or more, not {workers!r}")
         limit = parse_memory(memory_limit)
         if client is None:
-            return cls(workers and int(workers), limit)
+            return cls(workers and int(workers), limit, split)
         if not hasattr(client, "nthreads"):
             raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
+        Watch(client, hooks).wait_for_workers()  # Their memory decides the plan.
         found = client.sync(client.scheduler.identity)["workers"].values()
         limits = filter(None, [limit, *(worker["memory_limit"] for worker in found)])
         threads = max((worker["nthreads"] for worker in found), default=1)
-        return cls(max(1, len(found)), min(limits, default=None), threads, own_cluster=True)
+        return cls(max(1, len(found)), min(limits, default=None), split, threads, own_cluster=True)
 
     @property
     def idle_bytes(self) -> int:
@@ -72,7 +91,7 @@ class Resources:
 class Plan:
     #: "blocks" or "coupled".
     split: str
-    geometry: Partition
+    partition: Partition
     #: Quick enough, and small enough, to be done in memory in one process.
     small: bool
     #: Worker processes; 0 for this process.
@@ -87,25 +106,33 @@ class Plan:
     reason: str
     #: Of the array (volume, plane, coil, line) from which planes are read.
     chunks: tuple[int, ...] | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def geometry(self) -> Partition:
+        """Another name for `partition`."""
+        return self.partition
 
     @property
     def in_memory(self) -> bool:
         return self.split == "blocks" and self.small and not self.workers
 
     def brief(self) -> str:
-        geometry = self.geometry
-        kind = "plane" if geometry.readout else "block"
+        partition = self.partition
+        kind = "plane" if partition.readout else "block"
         kind = "coupled problem" if self.split == "coupled" else kind
-        shape = " × ".join(map(str, geometry.block_shape))
+        shape = " × ".join(map(str, partition.block_shape))
         where = f"on {_counted(self.workers, 'worker')}" if self.workers else "in process"
-        coils = _counted(geometry.coils, "coil")
-        return f"{_counted(geometry.count, kind)} of {shape} with {coils}, {where}"
+        coils = _counted(partition.coils, "coil")
+        series = f" ({partition.frames} along {partition.joint}, joined)" if partition.joint else ""
+        return f"{_counted(partition.count, kind)} of {shape}{series} with {coils}, {where}"
 
     def explain(self) -> str:
         limit = format_memory(self.memory_limit) if self.memory_limit < math.inf else "none"
         lines = [
             f"plan: {self.brief()}",
             f"split: {self.split}, because {self.reason}",
+            f"joint: {self._joint()}",
             f"memory: {format_memory(self.worker_bytes)} a process (limit: {limit})",
         ]
         if self.in_memory:
@@ -116,28 +143,35 @@ class Plan:
             lines.append(f"chunks: {_counted(planes, 'plane')} × {run} measured lines, all coils")
         return "\n".join(lines)
 
-    def to_json(self) -> dict[str, Any]:
-        geometry = self.geometry
-        names = ("split", "reason", "workers", "worker_bytes", "disk_bytes")
-        blocks = {"blocks": geometry.count, "block_shape": list(geometry.block_shape)}
+    def _joint(self) -> str:
+        partition = self.partition
+        if not partition.halo:
+            return partition.joint or "none"
         return (
-            {name: getattr(self, name) for name in names} | blocks | {"readout": geometry.readout}
+            f"{partition.joint}, in windows of {partition.window} with a halo of {partition.halo}"
         )
+
+    def to_json(self) -> dict[str, Any]:
+        partition = self.partition
+        names = ("split", "reason", "workers", "worker_bytes", "disk_bytes")
+        blocks = {"blocks": partition.count, "block_shape": list(partition.block_shape)}
+        axes = {name: getattr(partition, name) for name in ("readout", "joint", "window", "halo")}
+        return {name: getattr(self, name) for name in names} | blocks | axes
 
 
 def stored_plan(planned: Plan) -> dict[str, Any]:
     """All of a plan, as a job's result keeps it. These names are a stored format."""
-    geometry = {name: getattr(planned.geometry, name) for name in _STORED_PARTITION}
-    return {name: getattr(planned, name) for name in _STORED_PLAN} | {"geometry": geometry}
+    partition = {name: getattr(planned.partition, name) for name in _STORED_PARTITION}
+    return {name: getattr(planned, name) for name in _STORED_PLAN} | {"geometry": partition}
 
 
 def restored_plan(stored: dict[str, Any]) -> Plan:
     """The inverse of `stored_plan`. What an earlier release did not store takes its default."""
     kept = stored["geometry"]
-    geometry = Partition(**{name: kept[name] for name in _STORED_PARTITION if name in kept})
+    partition = Partition(**{name: kept[name] for name in _STORED_PARTITION if name in kept})
     fields = {name: stored[name] for name in _STORED_PLAN}
     fields["chunks"] = stored["chunks"] and tuple(stored["chunks"])
-    return Plan(geometry=geometry, **fields)
+    return Plan(partition=partition, **fields)
 
 
 def plan(
@@ -148,39 +182,82 @@ def plan(
     workers: int | None = None,
     memory_limit: str | int | None = None,
     split: str = "auto",
-    examine: bool | Survey = True,
+    examine: bool = True,
 ) -> Plan:
     """How `reconstruct` would run, or an InputError with the memory that it would need.
 
-    `examine` may be the scan's survey. If it is False no sample is read, and a volume that comes
-    without a mask is taken to split into planes along x.
+    Without `examine` no sample is read: a volume that has no mask is taken to split into planes,
+    and a series to be joined.
     """
-    check_split(split)
-    resources = Resources.of(client, workers, memory_limit)
-    if examine is True:
-        examine = survey(scan)
-    sampling = examine.sampling if examine else None
-    geometry = Partition.of(scan, sampling)
-    if not examine and scan.trajectory is None and len(geometry.grid) == 3:
-        sampling = None if scan.mask is None else Sampling.of_mask(scan.axes, scan.mask)
-        geometry = replace(geometry, readout=sampling.readout() if sampling else "x")
+    resources = Resources.of(client, workers, memory_limit, split)
+    return choose(scan, settings, resources, survey(scan) if examine else None)
 
-    choices = [] if split == "coupled" else [_blocks(scan, settings, resources, geometry, sampling)]
-    if split == "coupled" or (split == "auto" and not _fits(choices[0]) and _can_couple(scan)):
-        choices.append(_coupled(scan, settings, resources, choices[0] if choices else None))
-    for choice in filter(_fits, choices):
-        settings.check_size(choice.geometry.block_shape, scan.coils)
-        return choice
-    least = min(choices, key=lambda choice: choice.worker_bytes)
+
+def choose(scan: Scan, settings: Settings, resources: Resources, found: Survey | None) -> Plan:
+    """The first of the ways to run that fits in memory."""
+    tried = []
+    for choice in _ways(scan, settings, resources, found):
+        if _fits(choice):
+            settings.check_size(choice.partition.block_shape, scan.coils)
+            return choice
+        tried.append(choice)
+    least = min(tried, key=lambda choice: choice.worker_bytes)
     raise InputError(
         f"{least.brief()}, needs {format_memory(least.worker_bytes)} of memory for each worker, "
         f"but the limit is {format_memory(least.memory_limit)} (see --memory-limit)"
     )
 
 
-def check_split(split: str) -> None:
-    if split not in SPLITS:
-        raise unknown_name("split", split, SPLITS)
+def coarsest_partition(scan: Scan, settings: Settings, found: Survey) -> Partition:
+    """The scan's blocks, where memory is no object."""
+    return next(_ways(scan, settings, Resources(0, None, "blocks"), found)).partition
+
+
+def _ways(
+    scan: Scan, settings: Settings, resources: Resources, found: Survey | None
+) -> Iterator[Plan]:
+    """From the coarsest split to the finest."""
+    sampling = found.sampling if found else None
+    partition = Partition.of(scan, sampling)
+    if not found and is_volume(scan):
+        sampling = None if scan.mask is None else Sampling.of_mask(scan.axes, scan.mask)
+        usual = "x" if scan.trajectory is None else "z"
+        partition = replace(partition, readout=sampling.readout() if sampling else usual)
+    settings, joint = _at_most(scan, settings), joint_axis(scan, settings, read=bool(found))
+    if resources.split == "coupled":
+        if joint and settings.joint:
+            raise InputError("a series that is solved as one cannot be coupled: leave out --split")
+        yield _apart(_coupled(scan, settings, resources, None), joint, "the split is coupled")
+        return
+    if joint:
+        for window, halo in ((_LONGEST_WHOLE, 0), *_WINDOWS):
+            if (scan.sizes[joint] > window + 2 * halo) == bool(halo):
+                series = partition.joined(joint, window, halo)
+                yield _blocks(scan, settings, resources, series, sampling)
+        if settings.joint:
+            return
+    why = "a few of them together do not fit in a worker's memory"
+    yield _apart(blocks := _blocks(scan, settings, resources, partition, sampling), joint, why)
+    if resources.split == "auto" and _can_couple(scan):
+        yield _apart(_coupled(scan, settings, resources, blocks), joint, why)
+
+
+def _at_most(scan: Scan, settings: Settings) -> Settings:
+    """The settings with as many sets of maps as the scan has, or as calibration may yet choose."""
+    sets = settings.coil.map_sets or min(2, scan.coils)
+    if scan.maps is not None:
+        rank = (
+            len(scan.axes)
+            if scan.trajectory is None
+            else 1 + len({*scan.matrix, *scan.axes} & {*"xyz"})
+        )
+        sets = min(2, math.prod(scan.maps.shape[rank:]))
+    return replace(settings, coil=replace(settings.coil, map_sets=sets))
+
+
+def _apart(planned: Plan, joint: str | None, why: str) -> Plan:
+    note = f"warning: the images along {joint} were solved one by one, since {why}"
+    return replace(planned, notes=(note,)) if joint else planned
 
 
 def _fits(choice: Plan) -> bool:
@@ -195,24 +272,24 @@ def _blocks(
     scan: Scan,
     settings: Settings,
     resources: Resources,
-    geometry: Partition,
+    partition: Partition,
     sampling: Sampling | None,
 ) -> Plan:
-    stored = {name: 8 * math.prod(array.shape) for name, array in scan_arrays(scan).items()}
-    solving = block_memory(geometry.block_shape, scan.coils, settings)
+    stored = {name: 8 * math.prod(array.shape) for name, array in scan.arrays.items()}
+    solving = block_memory(partition.block_shape, scan.coils, settings, partition.frames)
     if scan.trajectory is not None:  # The samples are not the image, and the grid is oversampled.
-        samples = math.prod(scan.shape) // geometry.count
-        solving += 8 * (5 * samples + 2 * math.prod(2 * size for size in geometry.block_shape))
-    effort = _effort(scan, geometry, settings)
-    in_memory = IDLE_BYTES + solving + (4 if geometry.readout else 2) * sum(stored.values())
+        samples = scan.coils * math.prod(partition.sample_shape) * partition.frames
+        solving += 8 * (5 * samples + 2 * math.prod(2 * size for size in partition.block_shape))
+    effort = _effort(scan, partition, settings)
+    in_memory = IDLE_BYTES + solving + (4 if partition.readout else 2) * sum(stored.values())
     small = (
-        geometry.count * effort <= SMALL_EFFORT
+        partition.count * effort <= SMALL_EFFORT
         and sum(stored.values()) <= _SMALL_BYTES
         and in_memory <= resources.limit_for(1)
     )
     chunks, held = None, 0
-    if geometry.readout:
-        shape, chunks = packed_shapes(geometry, sampling)
+    if partition.readout:
+        shape, chunks = packed_shapes(partition, sampling)
         stored["kspace"], held = 8 * math.prod(shape), 8 * math.prod(chunks[:3]) * shape[3]
     moving = max(min(size, portion_bytes(size)) for size in stored.values())
     needed = resources.idle_bytes + resources.threads * max(solving + held, 4 * moving)
@@ -222,17 +299,17 @@ def _blocks(
         room = machine_memory() // (resources.memory_limit or needed)
         workers = 0 if small else max(1, min(default_workers(), room))
     if not resources.own_cluster:
-        workers = min(workers, geometry.count) if geometry.count > 1 else 0
+        workers = min(workers, partition.count) if partition.count > 1 else 0
     return Plan(
         "blocks",
-        geometry,
+        partition,
         small,
         workers,
         in_memory if small and not workers else needed,
         resources.limit_for(workers),
-        sum(stored.values()) + 8 * math.prod(geometry.image_shape),
+        sum(stored.values()) + 8 * math.prod(partition.image_shape),
         effort > SMALL_EFFORT // 2,
-        _why_blocks(geometry),
+        _why_blocks(partition),
         chunks,
     )
 
@@ -242,10 +319,10 @@ def _coupled(scan: Scan, settings: Settings, resources: Resources, blocks: Plan 
 
     if not _can_couple(scan):
         raise InputError("only a Cartesian scan in two or three dimensions can be coupled")
-    geometry = Partition.of(scan)
-    shape, workers = geometry.block_shape, resources.workers
+    partition = Partition.of(scan)
+    shape, workers = partition.block_shape, resources.workers
     if workers is None:
-        quick = not blocks and geometry.count * _effort(scan, geometry, settings) <= SMALL_EFFORT
+        quick = not blocks and partition.count * _effort(scan, partition, settings) <= SMALL_EFFORT
         workers = 0 if quick else default_workers()
     if workers:
         needed = resources.idle_bytes + coupled_memory(shape, scan.coils, settings, workers)
@@ -254,24 +331,27 @@ def _coupled(scan: Scan, settings: Settings, resources: Resources, blocks: Plan 
     reason = "it was asked for"
     if blocks:
         reason = f"one block would need {format_memory(blocks.worker_bytes)} in one process"
-    disk = 8 * math.prod(scan.shape) + 8 * 8 * math.prod(geometry.image_shape)
+    disk = 8 * math.prod(scan.shape) + 8 * 8 * math.prod(partition.image_shape)
     limit = resources.limit_for(workers)
-    return Plan("coupled", geometry, False, workers, needed, limit, disk, True, reason)
+    return Plan("coupled", partition, False, workers, needed, limit, disk, True, reason)
 
 
-def _effort(scan: Scan, geometry: Partition, settings: Settings) -> float:
+def _effort(scan: Scan, partition: Partition, settings: Settings) -> float:
     """One block's work. By default a pixel costs as much to shrink as eight coils' FFTs."""
-    pixels = math.prod(geometry.block_shape) * (1 if scan.trajectory is None else 4)
+    pixels = math.prod(partition.block_shape) * partition.frames
+    pixels *= 1 if scan.trajectory is None else 4
     if not settings.kind.needs_model:
         return pixels * scan.coils / 8
     iterations = settings.options.get("max_iterations") or 0
     return pixels * (scan.coils + 8) * max(8 if settings.basis else 1, iterations / 30)
 
 
-def _why_blocks(geometry: Partition) -> str:
-    if geometry.readout:
-        return f"whole lines along {geometry.readout} were measured, so planes are independent"
-    if len(geometry.grid) == 3:
+def _why_blocks(partition: Partition) -> str:
+    if partition.readout:
+        return f"whole lines along {partition.readout} were measured, so planes are independent"
+    if partition.joint:
+        return "each series, or window of one, fits in one process"
+    if len(partition.grid) == 3:
         return "the sampling varies along every axis, and a whole volume fits in one process"
     return "each image is independent of the others, and fits in one process"
 

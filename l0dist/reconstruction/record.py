@@ -3,27 +3,56 @@
 import platform
 import sys
 import time
-from collections import Counter
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from l0dist import __version__
+from l0dist.errors import ResultWarning
+from l0dist.mri.coils.calibration import Calibration
+from l0dist.mri.diagnosis import diagnose
 from l0dist.mri.scan import Scan
 from l0dist.mri.settings import Settings
+from l0dist.mri.survey import Survey
+from l0dist.reconstruction.output import Ending
 from l0dist.reconstruction.planner import Plan
-from l0dist.reconstruction.result import Solved, overall_status
-from l0dist.solvers.result import Status
+from l0dist.solvers.result import Status, overall_status
 
+#: Raised whenever calibration or the model changes images, so that older work is not continued.
+REVISION = 2
 _LIBRARIES = ("numpy", "scipy", "numba", "pyfftw", "finufft", "dask", "distributed", "zarr")
 
 
 class Stopwatch:
     def __init__(self) -> None:
         self._last = time.perf_counter()
-        self.laps: dict[str, float] = {}
+        self._laps: dict[str, float] = {}
 
     def lap(self, name: str) -> None:
         now = time.perf_counter()
-        self.laps[name], self._last = round(now - self._last, 4), now
+        self._laps[name], self._last = round(now - self._last, 4), now
+
+    def seconds(self) -> dict[str, float]:
+        return self._laps | {"total": round(sum(self._laps.values()), 4)}
+
+
+def revision_of(settings: Settings) -> int:
+    """Of all that makes an image with these settings: 1 at first, and raised with either part."""
+    return REVISION + settings.kind.revision - 1
+
+
+def doubts(notes: Sequence[str]) -> list[str]:
+    """The warnings among some notes."""
+    return [note.removeprefix("warning: ") for note in notes if note.startswith("warning: ")]
+
+
+def warn_of(notes: Sequence[str]) -> None:
+    """Raise the doubts among some notes as warnings, at the caller of the public function."""
+    for doubt in doubts(notes):
+        warnings.warn(doubt, ResultWarning, stacklevel=3)
 
 
 def versions() -> dict[str, str]:
@@ -34,26 +63,49 @@ def versions() -> dict[str, str]:
 
 
 def make_record(
-    scan: Scan, fingerprint: str, settings: Settings, plan: Plan, solved: Solved, clock: Stopwatch
+    scan: Scan,
+    survey: Survey,
+    settings: Settings,
+    plan: Plan,
+    calibration: Calibration,
+    endings: Sequence[Ending],
+    notes: Sequence[str],
 ) -> dict[str, Any]:
-    statuses = [ending.status for ending in solved.endings]
+    statuses, partition = [ending.status for ending in endings], plan.partition
+    found = diagnose([ending.choices for ending in endings])
+    prior: Any = settings.prior
     return {
         "status": str(overall_status(statuses)),
         "converged": overall_status(statuses) is Status.CONVERGED,
         "statuses": dict(Counter(map(str, statuses))),
-        "iterations": max(ending.iterations for ending in solved.endings),
-        "resumed_blocks": solved.resumed,
-        "axes": list(plan.geometry.image_axes),
-        "shape": list(plan.geometry.image_shape),
+        "iterations": max(ending.iterations for ending in endings),
+        "input": scan.source,
+        "notes": [*scan.notes, *plan.notes, *notes, *found],
+        "axes": list(partition.image_axes),
+        "shape": list(partition.image_shape),
         "voxel_size": {axis: float(size) for axis, size in scan.voxel_size.items()},
         "geometry": scan.geometry and scan.geometry.to_json(),
-        "input": scan.source,
-        "notes": list(scan.notes),
-        "noise": float(solved.calibration.noise),
-        "fingerprint": fingerprint,
+        "noise": calibration.noise / partition.gain,
+        "fingerprint": survey.fingerprint,
         "method": settings.method,
         "options": settings.options,
+        "prior": prior and getattr(prior, "__name__", type(prior).__name__),
+        "choices": _choices(plan, calibration, endings),
         "plan": plan.to_json(),
+        "revision": revision_of(settings),
         "versions": versions(),
-        "seconds": clock.laps | {"total": round(sum(clock.laps.values()), 4)},
     }
+
+
+def _choices(plan: Plan, calibration: Calibration, endings: Sequence[Ending]) -> dict[str, Any]:
+    """What was settled automatically. Of what each block settles for itself, the median."""
+    by_name = defaultdict(list)
+    for number, ending in enumerate(endings):
+        own = calibration.of_image(number // plan.partition.blocks_per_image)
+        for name, value in ending.choices.items():
+            by_name[name].append(
+                value * own.scale / calibration.scale if name == "threshold" else value
+            )
+    medians = {name: sorted(values)[len(values) // 2] for name, values in by_name.items()}
+    shared = {"scale": calibration.scale, "joint": plan.partition.joint}
+    return shared | {name: np.asarray(value).item() for name, value in medians.items()}

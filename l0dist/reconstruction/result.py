@@ -5,32 +5,13 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from l0dist.mri.coils.calibration import Calibration
 from l0dist.reconstruction.planner import Plan
-from l0dist.solvers.result import Status, html_table
-
-
-class Ending(NamedTuple):
-    """How one block's solve ended. The history is kept only if it is the scan's one block."""
-
-    status: Status
-    iterations: int
-    history: list[dict[str, float]]
-
-
-@dataclass(frozen=True)
-class Solved:
-    """What each way of running hands back."""
-
-    array: Any
-    endings: list[Ending]
-    calibration: Calibration
-    #: Blocks that an earlier attempt had finished.
-    resumed: int = 0
+from l0dist.reconstruction.record import doubts
+from l0dist.solvers.result import Status, html_table, overall_status
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,6 +37,11 @@ class Reconstruction:
         return np.asarray(self.array)
 
     @property
+    def notes(self) -> list[str]:
+        """What was inferred about the scan. Each doubt about the image begins with "warning: "."""
+        return list(self.record.get("notes", ()))
+
+    @property
     def status(self) -> Status:
         return overall_status(self.statuses)
 
@@ -75,6 +61,7 @@ class Reconstruction:
             "plan": self.plan.brief(),
             "noise": f"{self.record['noise']:.3g}",
             "seconds": f"{self.record['seconds']['total']:.3g}",
+            **{f"warning {n}": text for n, text in enumerate(doubts(self.notes), start=1)},
         }
 
     def __repr__(self) -> str:
@@ -87,8 +74,3 @@ class Reconstruction:
         picture = base64.b64encode(preview_png(self.array, self.axes)).decode()
         image = f"<img alt='The magnitude image' src='data:image/png;base64,{picture}'>"
         return f"<div>{html_table('Reconstruction', self.summary())}{image}</div>"
-
-
-def overall_status(statuses: list[Status]) -> Status:
-    """The worst of them."""
-    return max(statuses, key=list(Status).index)

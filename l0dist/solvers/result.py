@@ -62,6 +62,11 @@ class Result:
         )
 
 
+def overall_status(statuses: list[Status]) -> Status:
+    """The worst of them."""
+    return max(statuses, key=list(Status).index)
+
+
 def html_table(title: str, rows: dict[str, Any]) -> str:
     """How every l0dist object shows itself in a notebook. All text is escaped."""
     body = "".join(

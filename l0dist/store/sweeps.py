@@ -1,6 +1,6 @@
 """A stored sweep: an append-only log of points, written a segment at a time.
 
-    zarr.json                       version, the data's identity, the score's name
+    zarr.json                       version, the data's identity, the score's name, notes
     rows/SEGMENT.json               a record for each point; written last, it commits the segment
     segments/SEGMENT/images-N       zarr, (point, *shape), one array for each shape and type
     segments/SEGMENT/histories.json
@@ -32,9 +32,11 @@ from l0dist.store.locations import (
     write_json,
 )
 
-KIND, VERSION = "sweep", 1
+KIND, VERSION = "sweep", 2
 #: Small images share a chunk, since a chunk costs a millisecond whatever it holds.
 _CHUNK_BYTES = 2**19
+
+_RECORDED = ("key", "parameters", "values", "revision", "problem")
 
 Record = dict[str, Any]
 
@@ -51,6 +53,10 @@ class Outcome:
     image: Any = None
     #: JSON text, which the workers encode so that the one writer need not.
     history: str = "[]"
+    #: Of the algorithm that made it.
+    revision: int = 1
+    #: Numbers that tell a generated problem from another.
+    problem: list[float] | None = None
 
     @property
     def nbytes(self) -> int:
@@ -61,21 +67,25 @@ class SweepStore:
     def __init__(self, location: Location) -> None:
         self.location = absolute(location)
         marker = layout.read_marker(location, KIND, VERSION)
-        self.identity: str = marker["identity"]
+        self.identity: str | None = marker["identity"]
         self.score: str = marker["score"]
         self.axes = tuple(marker["axes"]) if marker["axes"] else None
+        self.notes: list[str] = marker.get("notes", [])
 
     @classmethod
     def create_or_resume(
-        cls, location: Location, identity: str, score: str, axes: Sequence[str] | None
+        cls, location: Location, identity: str | None, score: str, axes: Sequence[str] | None
     ) -> "SweepStore":
+        """`identity` is None for generated problems, each of which is known by its own row."""
         if not layout.committed_kind(location):
             if children(location) or _is_file(location):
                 raise InputError(f"{location} exists and is not a stored sweep")
             content = {"identity": identity, "score": score, "axes": axes}
             layout.commit(location, KIND, VERSION, content)
         store = cls(location)
-        if store.identity != identity:
+        # Version 1 gave generators an identity too. Only they score with no stored reference.
+        generated = store.score != "held_out" and not children(join(location, "reference"))
+        if not (store.identity == identity or (identity is None and generated)):
             raise InputError(
                 f"{location} holds a sweep of other data or another reference: choose another store"
             )
@@ -83,14 +93,19 @@ class SweepStore:
             raise InputError(f"{location} holds a sweep scored by {store.score}, not {score}")
         return store
 
+    def keep_notes(self, notes: Sequence[str]) -> None:
+        """Add to the notes. This also brings the marker to our version, as new rows need."""
+        self.notes = list(dict.fromkeys([*self.notes, *notes]))
+        content = {name: getattr(self, name) for name in ("identity", "score", "axes", "notes")}
+        layout.commit(self.location, KIND, VERSION, content)
+
     def append(self, outcomes: Sequence[Outcome]) -> None:
         if not outcomes:
             return
         segment = f"{time.time_ns():020}-{uuid.uuid4().hex[:8]}"
         folder = join(self.location, "segments", segment)
         records: list[Record] = [
-            {"key": one.key, "parameters": one.parameters, "values": one.values, "image": None}
-            for one in outcomes
+            {name: getattr(one, name) for name in _RECORDED} | {"image": None} for one in outcomes
         ]
         alike = defaultdict(list)
         for position, outcome in enumerate(outcomes):
@@ -107,7 +122,11 @@ class SweepStore:
         """Oldest first. A point that failed may come again."""
         for name in children(join(self.location, "rows")):
             for record in read_json(join(self.location, "rows", name)):
-                yield record | {"segment": name.removesuffix(".json")}
+                yield (
+                    {"revision": 1, "problem": None}
+                    | record
+                    | {"segment": name.removesuffix(".json")}
+                )
 
     def image(self, record: Mapping[str, Any]) -> np.ndarray | None:
         if record["image"] is None:

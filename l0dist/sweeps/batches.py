@@ -163,20 +163,23 @@ def _run_point(study: Study, shared: Any, point: Point, hooks: Callable[[int], H
         raise
     except (Exception, SystemExit) as error:
         return failure(point, Fault.of(error), time.perf_counter() - began)
-    return success(point, solved, study.score, time.perf_counter() - began)
+    return success(study, point, solved, time.perf_counter() - began)
 
 
-def success(point: Point, solved: Solved, score: str, seconds: float) -> Outcome:
+def success(study: Study, point: Point, solved: Solved, seconds: float) -> Outcome:
     values = {
         "status": str(solved.status),
-        "score": solved.metrics.get(score),
+        "score": solved.metrics.get(study.score),
         "seconds": seconds,
         "reason": "",
         "iterations": solved.iterations,
         **solved.metrics,
     }
     history = json.dumps(solved.history, default=float)
-    return Outcome(point.key, _labels(point), values, solved.image, history)
+    revision = study.revision(point.options)
+    return Outcome(
+        point.key, _labels(point), values, solved.image, history, revision, solved.problem
+    )
 
 
 def failure(point: Point, fault: Fault, seconds: float | None = None) -> Outcome:

@@ -4,49 +4,49 @@ The calling thread keeps the backlog and hands out a few batches at a time, so t
 a constant number of tasks. Workers need no access to the sweep's store.
 """
 
-import queue
 import time
 import uuid
 import warnings
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
-from distributed import Client, Event, Future, KilledWorker
+from distributed import Client, Event, Future
 
+from l0dist.cluster.tasks import TaskWindow, WorkerLostError
 from l0dist.cluster.watch import Watch
 from l0dist.errors import RunError
-from l0dist.solvers.driver import NO_HOOKS
+from l0dist.solvers.driver import Hooks
 from l0dist.store.sweeps import Outcome
 from l0dist.sweeps.batches import Backlog, Fault, Point, failure, prepare, run_batch
 from l0dist.sweeps.study import Study
 
-_POLL_SECONDS = 0.25
 _STOP_POLL_SECONDS = 0.5
 _DIED = "its worker died twice: the point crashes, or needs more memory than a worker has"
 
 
 @dataclass
-class _Flight:
+class _Batch:
     points: list[Point]
     worker: str
     #: Nothing else of this sweep runs meanwhile, so a death is this point's own doing.
     alone: bool
+    #: That of the event which its task sets on starting.
+    name: str
 
 
 class Dispatcher:
     """Iterate over `run` for outcomes as they finish; it also yields when there are none."""
 
-    def __init__(self, client: Client, pickled_study: bytes) -> None:
+    def __init__(self, client: Client, pickled_study: bytes, hooks: Hooks) -> None:
         self._client = client
         self._name = uuid.uuid4().hex
-        self._flights: dict[Future, _Flight] = {}
-        self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._shared: tuple[str, Future] | None = None
-        self._watch = Watch(client, NO_HOOKS)
+        self._watch = Watch(client, hooks)
+        self._window = TaskWindow[_Batch](client, self._watch)
         # A task and not scattered data, so that it outlives the workers that hold it.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -54,77 +54,68 @@ class Dispatcher:
 
     def run(self, backlog: Backlog) -> Iterator[list[Outcome]]:
         suspects: deque[Point] = deque()
-        if sum(self._watch.workers().values()) > 1:
+        if sum(self._watch.wait_for_workers().values()) > 1:
             backlog.send_far_ends_first()
-        while backlog or suspects or self._flights:
+        while backlog or suspects or self._window.running:
             self._fill(backlog, suspects)
-            try:
-                future = self._finished.get(timeout=_POLL_SECONDS)
-            except queue.Empty:
-                yield []
-                continue
-            yield self._land(future, backlog, suspects)
+            finished = self._window.next_finished()
+            yield self._settle(*finished, backlog, suspects) if finished else []
 
     def close(self) -> None:
         """Drop queued batches and tell running ones to stop."""
         with suppress(OSError, RuntimeError):  # The cluster may be gone.
-            if self._flights and self._client.status == "running":
+            if self._window.running and self._client.status == "running":
                 Event(self._name, self._client).set()
-                self._client.cancel(list(self._flights))
-        self._flights.clear()
+        self._window.close()
         self._shared = None
         self._study.release()
 
     def _fill(self, backlog: Backlog, suspects: deque[Point]) -> None:
-        workers = self._watch.workers()
-        if suspects and not self._flights and workers:
+        workers, running = self._watch.wait_for_workers(), self._window.running.values()
+        if suspects and not running:
             self._launch([suspects.popleft()], workers, alone=True)
-        if suspects or any(flight.alone for flight in self._flights.values()):
+        if suspects or any(batch.alone for batch in running):
             return
-        # Two batches a thread: one runs while the other's outcomes travel.
         threads = sum(workers.values())
-        while backlog and len(self._flights) < 2 * threads:
-            if len(self._flights) >= threads > len(backlog):
+        while backlog and self._window.room:
+            if len(running) >= threads > len(backlog):
                 break  # The last points go to whichever thread is free first.
             self._launch(backlog.take(threads), workers, alone=False)
 
     def _launch(self, points: list[Point], workers: dict[str, int], alone: bool) -> None:
         # Left to itself, Dask would queue every batch on the one worker that made the coil maps.
-        load = Counter(flight.worker for flight in self._flights.values())
+        load = Counter(batch.worker for batch in self._window.running.values())
         worker = min(workers, key=lambda address: load[address] / workers[address])
         place = {"workers": [worker], "allow_other_workers": True}
         if self._shared is None or self._shared[0] != points[0].shared:
             shared = self._submit("prepare", prepare, self._study, points[0], **place)
             self._shared = points[0].shared, shared
-        key = f"sweep-batch-{uuid.uuid4().hex}"
-        task = _Task(points, key, self._name)
-        future = self._client.submit(task.run, self._study, self._shared[1], key=key, **place)
-        self._flights[future] = _Flight(points, worker, alone)
-        future.add_done_callback(self._finished.put)
+        batch = _Batch(points, worker, alone, uuid.uuid4().hex)
+        task = _Task(points, batch.name, self._name)
+        self._window.submit(batch, "sweep-batch", task.run, self._study, self._shared[1], **place)
 
-    def _land(self, future: Future, backlog: Backlog, suspects: deque[Point]) -> list[Outcome]:
-        flight = self._flights.pop(future)
-        if future.cancelled():
-            raise RunError("the cluster dropped the sweep's tasks; run it again to resume")
+    def _settle(
+        self, batch: _Batch, outcome: Callable[[], Any], backlog: Backlog, suspects: deque[Point]
+    ) -> list[Outcome]:
         try:
-            outcomes = future.result()
-        except KilledWorker:
+            outcomes = outcome()
+        except WorkerLostError:
             outcomes = None
+        except RunError:
+            raise
         except Exception as error:
             raise RunError(f"the workers cannot run this sweep: {error!r}") from error
-        finally:
-            future.release()
-        Event(str(future.key), self._client).clear()
+        Event(batch.name, self._client).clear()
         if outcomes is not None:
-            backlog.settle(flight.points, outcomes)
+            backlog.settle(batch.points, outcomes)
             return outcomes
         self._watch.workers(fresh=True)
-        if flight.alone:
-            return [failure(flight.points[0], Fault(_DIED))]
-        if len(flight.points) == 1:
-            suspects.extend(flight.points)
+        if batch.alone:
+            return [failure(batch.points[0], Fault(_DIED))]
+        if len(batch.points) == 1:
+            suspects.extend(batch.points)
         else:
-            backlog.retry_singly(flight.points)
+            backlog.retry_singly(batch.points)
         return []
 
     def _submit(self, kind: str, function: Any, *arguments: Any, **place: Any) -> Future:

@@ -9,7 +9,7 @@ from typing import Any
 from l0dist.solvers.driver import Hooks, Progress
 from l0dist.store.sweeps import Outcome, SweepStore
 from l0dist.sweeps.batches import FAILED
-from l0dist.sweeps.study import HIGHER_IS_BETTER
+from l0dist.sweeps.study import HIGHER_IS_BETTER, RERUN, Study
 
 _FLUSH_SECONDS = 1.0
 _FLUSH_BYTES = 2**23
@@ -21,6 +21,7 @@ class Ledger:
     def __init__(
         self,
         store: SweepStore,
+        study: Study,
         settings: Mapping[str, dict[str, Any]],
         hooks: Hooks,
         progress: bool | None,
@@ -34,12 +35,27 @@ class Ledger:
         self._succeeded: set[str] = set()
         self._unwritten: list[Outcome] = []
         self._bytes, self._flushed = 0, 0.0
+        self._take_stored(study)
         store.mark_best(None)
-        for record in store.records():
-            self._note(record["key"], record["values"])
         self._done = len(self._succeeded & settings.keys())
         self._bar = _progress_bar(progress, self._done, len(settings))
         self._report()
+
+    def _take_stored(self, study: Study) -> None:
+        """Count as done those stored rows of this grid that would come out the same today."""
+        holds: dict[str, dict[str, Any] | None] = {}
+        for record in self.store.records():
+            options = self.settings.get(record["key"].removesuffix(RERUN))
+            if options and record["values"]["status"] != FAILED:
+                self._hooks.raise_if_cancelled()
+                holds[record["key"]] = (
+                    record["values"] if study.still_holds(options, record) else None
+                )
+        for key, values in holds.items():
+            if values:
+                self._note(key, values)
+        outdated = "rows from another revision of l0dist were computed again"
+        self.store.keep_notes([*study.notes, *([outdated] if None in holds.values() else [])])
 
     @property
     def winner(self) -> str | None:

@@ -4,8 +4,8 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from l0dist.solvers.problem import make_problem, solve_in_process
 from l0dist.solvers.registry import method_class
 from l0dist.solvers.result import Result
 from l0dist.store.identity import identity_of
+from l0dist.store.sweeps import Record
 from l0dist.sweeps.grid import PROBLEM_AXES, key_of
 from l0dist.sweeps.study import HELD_OUT, Solved, Study, choose_score
 
@@ -84,6 +85,15 @@ class ProblemStudy(Study):
         return data, rows
 
 
+class _Generated(NamedTuple):
+    key: str
+    problem: Problem
+    truth: np.ndarray
+    #: What methods may be told.
+    known: dict[str, Any]
+    signature: list[float]
+
+
 class GeneratedStudy(Study):
     """`make(**axes)` returns A, b, the true x and, optionally, what methods may be told.
 
@@ -103,13 +113,38 @@ class GeneratedStudy(Study):
             if name != "method"
             and parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
         )
-        self._latest: tuple[str, Problem, np.ndarray, dict[str, Any]] | None = None
+        self._latest: _Generated | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_latest": None}
 
-    def identity(self) -> str:
-        return identity_of(_described(self._make))
+    def identity(self) -> None:
+        return None
+
+    def still_holds(self, options: Mapping[str, Any], record: Record) -> bool:
+        """The problem is made again, since nothing else shows all that a function depends on."""
+        if record["problem"] is None or not super().still_holds(options, record):
+            return False
+        axes = self.split(options)[0]
+        if _alike(now := self._generated(axes).signature, record["problem"]):
+            return True
+        self._latest = None
+        if _alike(now, self._generated(axes).signature):
+            raise InputError(
+                f"the store holds a sweep of other data: with {axes} the function no longer makes "
+                "the problem that it did; choose another store"
+            )
+        return True  # It draws a new problem every time, so the stored row is as good as any.
+
+    def _generated(self, axes: dict[str, Any]) -> "_Generated":
+        latest = self._latest  # Points that differ only in their method come one after another.
+        if latest is None or latest.key != key_of(axes):
+            A, b, x, *told = self._make(**axes)
+            problem, known = make_problem(A, b), dict(*told)
+            truth = _as_unknown(x, problem)
+            signature = _signature(problem, truth, known)
+            latest = self._latest = _Generated(key_of(axes), problem, truth, known, signature)
+        return latest
 
     def solve(
         self,
@@ -119,19 +154,14 @@ class GeneratedStudy(Study):
         hooks: Callable[[int], Hooks],
     ) -> Solved:
         axes, method, settings = self.split(options)
-        latest = self._latest  # Points that differ only in their method come one after another.
-        if latest is None or latest[0] != key_of(axes):
-            A, b, x, *told = self._make(**axes)
-            problem = make_problem(A, b)
-            latest = self._latest = key_of(axes), problem, _as_unknown(x, problem), dict(*told)
-        _, problem, truth, known = latest
+        _, problem, truth, known, signature = self._generated(axes)
         kind = method_class(method)
         takes = option_types(kind).keys() - kind.caps
         settings = {name: value for name, value in known.items() if name in takes} | settings
         result = solve_in_process(
             problem.operator, problem.data, method, hooks=hooks(0), **settings
         )
-        return _solved(result, _scores(result.x, truth))
+        return replace(_solved(result, _scores(result.x, truth)), problem=signature)
 
 
 class _Rows(Operator):
@@ -186,17 +216,23 @@ def _solved(result: Result, scores: dict[str, float]) -> Solved:
     return Solved(result.x, result.status, result.iterations, result.history, scores)
 
 
-def _described(function: Any) -> Any:
-    """What decides a function's results, as far as can be seen; the same in every process."""
-    if isinstance(function, partial):
-        return _described(function.func), function.args, function.keywords
-    if not inspect.isfunction(function):
-        return function
-    try:
-        source = inspect.getsource(function)
-    except OSError:
-        source = function.__code__.co_code.hex()
-    seen = inspect.getclosurevars(function)
-    plain = np.ndarray | numbers.Number | str
-    used = {**seen.globals, **seen.nonlocals}
-    return source, {name: used[name] for name in sorted(used) if isinstance(used[name], plain)}
+def _signature(problem: Problem, truth: np.ndarray, known: Mapping[str, Any]) -> list[float]:
+    """Random projections of A, b and x. Unlike a digest, they survive different rounding."""
+    generator, operator = seeded(0), problem.operator
+    seen = operator.forward(generator.standard_normal(operator.input_shape))
+    told = [np.asarray(known[name]) for name in sorted(known)]
+    signature = []
+    for vector in (
+        seen,
+        problem.data,
+        truth,
+        *(each for each in told if each.dtype.kind in "biufc"),
+    ):
+        norm = float(np.linalg.norm(vector.astype(complex)))
+        along = np.vdot(generator.standard_normal(vector.shape), vector) / (norm or 1)
+        signature += [math.log(norm or 1), float(along.real), float(along.imag)]
+    return signature
+
+
+def _alike(one: list[float], other: list[float]) -> bool:
+    return len(one) == len(other) and np.allclose(one, other, rtol=0, atol=1e-5)

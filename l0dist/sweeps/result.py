@@ -17,11 +17,9 @@ from l0dist.solvers.result import Status, html_table
 from l0dist.store.locations import Location
 from l0dist.store.sweeps import Record, SweepStore
 from l0dist.sweeps.batches import FAILED
-from l0dist.sweeps.study import HIGHER_IS_BETTER
+from l0dist.sweeps.study import HIGHER_IS_BETTER, RERUN
 
 COLUMNS = ("status", "score", "seconds", "reason", "iterations")
-#: Ends the key of a winner's rerun on all the data.
-RERUN = "-rerun"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,6 +84,11 @@ class Sweep:
     def higher_is_better(self) -> bool:
         return HIGHER_IS_BETTER[self.score]
 
+    @property
+    def notes(self) -> list[str]:
+        """What was inferred about the scan. Each doubt begins with "warning: "."""
+        return list(self.store.notes)
+
     @cached_property
     def _latest(self) -> dict[str, Record]:
         return {record["key"]: record for record in self.store.records()}
@@ -111,6 +114,11 @@ class Sweep:
         columns |= {
             name: [row["values"].get(name) for row in rows] for name in (*COLUMNS, *metrics)
         }
+        # Rows that another release made are never mixed with ours unmarked.
+        made = [row for row in rows if row["values"]["status"] != FAILED]
+        methods = {(row["parameters"].get("method"), row["revision"]) for row in made}
+        if len(methods) > len(dict(methods)):
+            columns["revision"] = [row["revision"] for row in rows]
         types = dict.fromkeys(("score", "seconds", *metrics), "float64") | {"iterations": "Int64"}
         for name in self.parameters:  # Whole numbers with gaps would otherwise turn into floats.
             if {type(value) for value in columns[name]} == {int, type(None)}:
@@ -180,6 +188,7 @@ class Sweep:
             "higher_is_better": self.higher_is_better,
             "best": winner["parameters"] if winner else None,
             "best_score": score if math.isfinite(score) else None,
+            "notes": self.notes,
         }
 
     def headline(self) -> dict[str, str]:

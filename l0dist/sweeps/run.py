@@ -12,16 +12,17 @@ from typing import Any
 from l0dist.cluster.machine import parse_memory
 from l0dist.errors import InputError
 from l0dist.mri.scan import Scan
+from l0dist.reconstruction.record import warn_of
 from l0dist.solvers.driver import NO_HOOKS, Hooks
-from l0dist.store.locations import Location, remove
+from l0dist.store.locations import Location, join, remove
 from l0dist.store.sweeps import SweepStore
 from l0dist.sweeps import batches
 from l0dist.sweeps.batches import Point
 from l0dist.sweeps.grid import Grid, check_names, expand, key_of, label
 from l0dist.sweeps.ledger import Ledger
-from l0dist.sweeps.result import COLUMNS, RERUN, Sweep
+from l0dist.sweeps.result import COLUMNS, Sweep
 from l0dist.sweeps.runner import Runner
-from l0dist.sweeps.study import HELD_OUT, HIGHER_IS_BETTER, Study
+from l0dist.sweeps.study import HELD_OUT, HIGHER_IS_BETTER, RERUN, Study
 
 
 def sweep(
@@ -62,7 +63,7 @@ def sweep(
     if workers is not None and not (isinstance(workers, int) and workers >= 0):
         raise InputError(f"workers must be a whole number, 0 or more, not {workers!r}")
     parse_memory(memory_limit)
-    study = _study(subject, reference, score, [*names, *options])
+    study = _study(subject, reference, score, [*names, *options], options | listed[0])
     check_names([dict.fromkeys(names), options], study.axes is not None, study.data_axes)
     if taken := {*COLUMNS, *HIGHER_IS_BETTER}.intersection(names):
         raise InputError(f"an axis cannot be called {min(taken)!r}, as a column of the table is")
@@ -73,7 +74,9 @@ def sweep(
     stored = _open_store(store, study)
     try:
         with ExitStack() as stack:
-            ledger = Ledger(stored, dict(zip(keys, settings, strict=True)), hooks, progress, on_row)
+            ledger = Ledger(
+                stored, study, dict(zip(keys, settings, strict=True)), hooks, progress, on_row
+            )
             stack.enter_context(closing(ledger))
             runner = Runner(study, stack, hooks, client, workers, memory_limit)
             for outcomes in runner.run(batches.in_running_order(study, ledger.missing(), varied)):
@@ -83,6 +86,7 @@ def sweep(
         if store:
             raise
         warnings.warn("the sweep was interrupted: these are the rows that were done", stacklevel=2)
+    warn_of(study.notes)
     return Sweep(stored, keys, names)
 
 
@@ -97,7 +101,9 @@ def _open_store(location: Location | None, study: Study) -> SweepStore:
     return store
 
 
-def _study(subject: Any, reference: Any, score: str | None, names: Sequence[str]) -> Study:
+def _study(
+    subject: Any, reference: Any, score: str | None, names: Sequence[str], first: dict[str, Any]
+) -> Study:
     if isinstance(reference, str | os.PathLike):
         from l0dist.formats.reading import read_array
 
@@ -109,7 +115,9 @@ def _study(subject: Any, reference: Any, score: str | None, names: Sequence[str]
     if isinstance(subject, Scan):
         from l0dist.sweeps.scans import ScanStudy
 
-        return ScanStudy(subject, reference, score, names)
+        return ScanStudy(
+            subject, reference, score, names, {"method": ScanStudy.default_method} | first
+        )
     from l0dist.sweeps.problems import GeneratedStudy, ProblemStudy
 
     if isinstance(subject, tuple | list) and len(subject) == 2:
@@ -133,10 +141,13 @@ def _rerun_winner(study: Study, runner: Runner, ledger: Ledger) -> None:
         point = Point(key, options, repr(study.sharing(options)), final=True)
         if study.partial:
             began = time.perf_counter()
-            solved = study.solve_whole(
-                options, runner.client, Hooks(cancelled=runner.hooks.cancelled)
+            folder, hooks = join(ledger.store.location, "work"), Hooks(None, runner.hooks.cancelled)
+            solved = study.solve_whole(options, runner.client, folder, hooks)
+            ledger.store.append(
+                [batches.success(study, point, solved, time.perf_counter() - began)]
             )
-            ledger.store.append([batches.success(point, solved, "", time.perf_counter() - began)])
+            ledger.store.keep_notes(study.notes)
+            remove(folder)
         else:
             for outcomes in runner.run([point]):
                 runner.hooks.raise_if_cancelled()

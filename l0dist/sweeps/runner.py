@@ -50,7 +50,7 @@ class Runner:
             if self.client is None:
                 cluster = embedded_cluster(self._workers, self._memory_limit)
                 self.client = self._stack.enter_context(cluster)
-            dispatcher = closing(Dispatcher(self.client, self._pickled))
+            dispatcher = closing(Dispatcher(self.client, self._pickled, self.hooks))
             self._dispatcher = self._stack.enter_context(dispatcher)
         yield from self._dispatcher.run(backlog)
 

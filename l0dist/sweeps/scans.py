@@ -2,29 +2,37 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from l0dist.cluster.tasks import Tasks
 from l0dist.errors import InputError
 from l0dist.formats.contents import check_memory
 from l0dist.mri import metrics
 from l0dist.mri.block import Block
-from l0dist.mri.coils.calibration import Calibration, calibrate, choose_blocks
+from l0dist.mri.coils.calibration import Calibration, has_fixed_scale
 from l0dist.mri.holdout import HoldOut, hold_out
 from l0dist.mri.imaging import reconstruct_block, solve_model, to_image
 from l0dist.mri.model import Model, prepare
-from l0dist.mri.partition import Partition, energy, in_memory_blocks
+from l0dist.mri.partition import Partition
 from l0dist.mri.regrid import on_fast_grid
 from l0dist.mri.scan import Scan
 from l0dist.mri.settings import Settings
 from l0dist.mri.simulation import is_fully_sampled, root_sum_of_squares, undersample
+from l0dist.mri.sources import InMemory
 from l0dist.mri.survey import survey
-from l0dist.reconstruction.result import overall_status
-from l0dist.solvers.driver import Hooks
-from l0dist.solvers.result import Status
+from l0dist.reconstruction.pipeline import calibrate_scan, reconstruct
+from l0dist.reconstruction.planner import coarsest_partition
+from l0dist.reconstruction.record import revision_of
+from l0dist.reconstruction.work import WorkersCannotSeeError
+from l0dist.solvers.driver import NO_HOOKS, Hooks
+from l0dist.solvers.result import Status, overall_status
 from l0dist.store.identity import identity_of
+from l0dist.store.sweeps import Record
 from l0dist.sweeps.grid import SCAN_AXES, key_of
 from l0dist.sweeps.study import HELD_OUT, Solved, Study, choose_score
 
@@ -51,18 +59,26 @@ class ScanStudy(Study):
     data_axes = SCAN_AXES
 
     def __init__(
-        self, scan: Scan, reference: Any, score: str | None, names: Collection[str]
+        self,
+        scan: Scan,
+        reference: Any,
+        score: str | None,
+        names: Collection[str],
+        first: Mapping[str, Any],
     ) -> None:
+        """`names` are those of all options, and `first` is the first point."""
         size = 8 * math.prod(scan.shape)
         check_memory("a sweep of this scan", 3 * size)
         found = survey(scan)
         self._scan, self._fingerprint = scan, found.fingerprint
-        self._geometry = Partition.of(scan, found.sampling)
-        self.axes = self._geometry.image_axes
-        self._numbers = list(range(self._geometry.count))
-        self.partial = size > _WHOLE_BYTES and self._geometry.count > _SAMPLED_BLOCKS
+        self._partition, self.notes = Partition.of(scan, found.sampling), scan.notes
+        with suppress(InputError):  # A bad point fails alone, when it is run.
+            self._partition = coarsest_partition(scan, self._settings(first), found)
+        self.axes = self._partition.image_axes
+        self._numbers = list(range(self._partition.count))
+        self.partial = size > _WHOLE_BYTES and self._partition.count > _SAMPLED_BLOCKS
         if self.partial:
-            spread = np.linspace(0.15, 0.85, _SAMPLED_BLOCKS) * self._geometry.count
+            spread = np.linspace(0.15, 0.85, _SAMPLED_BLOCKS) * self._partition.count
             self._numbers = np.unique(spread.astype(int)).tolist()
         if reference is None and {"rate", "noise"} & set(names) and is_fully_sampled(scan):
             reference = root_sum_of_squares(scan)
@@ -70,34 +86,51 @@ class ScanStudy(Study):
         self.score = choose_score(score, _SCORES, reference is not None)
 
     def _fitted(self, reference: Any) -> np.ndarray:
-        values, shape = metrics.checked_reference(reference), self._geometry.image_shape
+        values, shape = metrics.checked_reference(reference), self._partition.image_shape
         if values.squeeze().shape != tuple(size for size in shape if size > 1):
             raise InputError(f"the reference has shape {values.shape}, but the image {shape}")
         whole = np.abs(values.reshape(shape).astype(np.complex64))
         if self.partial:
-            return np.stack(
-                [whole[self._geometry.image_region(n)].squeeze() for n in self._numbers]
-            )
+            return self._stacked([whole[self._partition.image_region(n)] for n in self._numbers])
         return whole
 
     def identity(self) -> str:
         return identity_of(self._fingerprint, self.reference)
 
+    def revision(self, options: Mapping[str, Any]) -> int:
+        return revision_of(self._settings(options))
+
+    def still_holds(self, options: Mapping[str, Any], record: Record) -> bool:
+        # Nothing tells whether a user's prior still does the same.
+        return options.get("prior") is None and super().still_holds(options, record)
+
     def sharing(self, options: Mapping[str, Any]) -> Any:
         try:
-            return key_of(self.split(options)[0]), self._settings(options).calibration_key
+            settings = self._settings(options)
         except InputError as error:
             return str(error)
+        shared: list[Any] = [
+            key_of(self.split(options)[0]),
+            settings.kind.needs_model,
+            settings.coil,
+        ]
+        if self._scan.batch_axes:  # What decides how its images are joined, and their scales.
+            shared += [settings.kind.takes_prior, settings.joint, has_fixed_scale(settings)]
+        return shared
 
     def prepare(self, options: Mapping[str, Any]) -> tuple[Partition, list[_Part]]:
         settings, scan = self._settings(options), self._degraded(options)
-        geometry, blocks = in_memory_blocks(scan)
-        if self.partial and geometry != self._geometry:
-            raise InputError("this sampling changes how the scan splits, so points cannot compare")
-        chosen = choose_blocks([energy(block.kspace) for block in blocks])
-        calibration = calibrate([blocks[n] for n in chosen], settings, scan.noise_covariance)
-        used = [blocks[number] for number in self._numbers] if self.partial else blocks
-        return geometry, [self._part(block, calibration, settings) for block in used]
+        found = survey(scan)
+        partition = coarsest_partition(scan, settings, found)
+        if self.partial and partition != self._partition:
+            raise InputError("this point changes how the scan splits, so points cannot compare")
+        source = InMemory(scan, partition, found.sampling)
+        calibration = calibrate_scan(source, settings, scan.noise_covariance, Tasks(None, NO_HOOKS))
+        numbers = self._numbers if self.partial else range(partition.count)
+        return partition, [
+            self._part(block, calibration.of_image(number // partition.blocks_per_image), settings)
+            for number, block in zip(numbers, source.blocks(numbers), strict=True)
+        ]
 
     def _part(self, block: Block, calibration: Calibration, settings: Settings) -> _Part:
         if not settings.kind.needs_model or not block.kspace.any():
@@ -120,7 +153,7 @@ class ScanStudy(Study):
         hold_out: bool,
         hooks: Callable[[int], Hooks],
     ) -> Solved:
-        settings, (geometry, parts) = self._settings(options), shared
+        settings, (partition, parts) = self._settings(options), shared
         images, statuses, missed = [], [Status.CONVERGED], 0.0
         history: list[dict[str, float]] = []
         for number, part in enumerate(parts):
@@ -136,7 +169,7 @@ class ScanStudy(Study):
                 missed += held.energy(predicted - part.model.data) + part.dropped
             statuses.append(result.status)
             history = max(history, result.history, key=len)
-        image = self._assembled(geometry, images)
+        image = self._assembled(partition, images)
         scores = self._scores(image)
         if hold_out:
             # Zero-filling predicts zero for every sample that it was not given.
@@ -144,16 +177,22 @@ class ScanStudy(Study):
             scores[HELD_OUT] = math.sqrt(missed / total) if total else 1.0
         return Solved(image, overall_status(statuses), len(history), history, scores)
 
-    def solve_whole(self, options: Mapping[str, Any], client: Any, hooks: Hooks) -> Solved:
-        from l0dist.reconstruction.api import reconstruct
-
+    def solve_whole(
+        self, options: Mapping[str, Any], client: Any, folder: str, hooks: Hooks
+    ) -> Solved:
         _, method, settings = self.split(options)
-        whole = reconstruct(self._degraded(options), method, client=client, hooks=hooks, **settings)
-        return Solved(whole.array, whole.status, 0, whole.history, {})
+        scan = replace(self._degraded(options), notes=())  # The sweep has warned of them.
+        run = partial(reconstruct, scan, method, work_directory=folder, hooks=hooks, **settings)
+        try:
+            whole = run(client=client)
+        except WorkersCannotSeeError:  # A sweep promises to need no shared folder.
+            whole = run(workers=0)
+        self.notes += tuple(whole.notes)
+        return Solved(whole.array, whole.status, whole.record["iterations"], whole.history, {})
 
     def _settings(self, options: Mapping[str, Any]) -> Settings:
         settings = Settings.parse(*self.split(options)[1:])
-        settings.check_size(self._geometry.block_shape, self._geometry.coils)
+        settings.check_size(self._partition.block_shape, self._partition.coils)
         return settings
 
     def _degraded(self, options: Mapping[str, Any]) -> Scan:
@@ -162,10 +201,17 @@ class ScanStudy(Study):
             return self._scan
         return undersample(self._scan, changes.pop("rate", 1), **changes)[0]
 
-    def _assembled(self, geometry: Partition, images: list[Any]) -> np.ndarray:
+    def _assembled(self, partition: Partition, images: list[Any]) -> np.ndarray:
         if self.partial:
-            return np.stack([geometry.cropped(image).squeeze() for image in images])
-        return geometry.assemble(images)
+            return self._stacked(list(map(partition.cropped, images, self._numbers)))
+        return partition.assemble(images)
+
+    def _stacked(self, parts: list[np.ndarray]) -> np.ndarray:
+        """The sampled blocks' images along a first axis; those of a series, frame by frame."""
+        axes, joint = self._partition.image_axes, self._partition.joint
+        if joint:
+            parts = [frame for part in parts for frame in np.moveaxis(part, axes.index(joint), 0)]
+        return np.stack([part.squeeze() for part in parts])
 
     def _scores(self, image: np.ndarray) -> dict[str, float]:
         if self.reference is None:

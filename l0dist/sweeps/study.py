@@ -7,8 +7,12 @@ from typing import Any
 
 from l0dist.errors import InputError, unknown_name
 from l0dist.solvers.driver import Hooks
+from l0dist.solvers.registry import method_class
 from l0dist.solvers.result import Status
+from l0dist.store.sweeps import Record
 
+#: Ends the key of a winner's rerun on all the data.
+RERUN = "-rerun"
 HELD_OUT = "held_out"
 HIGHER_IS_BETTER = {
     HELD_OUT: False,
@@ -27,6 +31,8 @@ class Solved:
     history: list[dict[str, float]]
     #: By the names of `HIGHER_IS_BETTER`.
     metrics: dict[str, float]
+    #: For a generated problem, the numbers by which it is known.
+    problem: list[float] | None = None
 
 
 class Study(ABC):
@@ -42,10 +48,20 @@ class Study(ABC):
     reference: Any = None
     #: Points solve only a part of the data.
     partial: bool = False
+    #: What the user should know of the subject. Doubts begin with "warning: ".
+    notes: tuple[str, ...] = ()
 
     @abstractmethod
-    def identity(self) -> str:
-        """Equal only for the same data and reference."""
+    def identity(self) -> str | None:
+        """Equal only for the same data and reference; None if each point has its own data."""
+
+    def revision(self, options: Mapping[str, Any]) -> int:
+        """Of the algorithm that solves this point."""
+        return method_class(options["method"]).revision
+
+    def still_holds(self, options: Mapping[str, Any], record: Record) -> bool:
+        """Whether a stored row is what this point would give today."""
+        return record["revision"] == self.revision(options)
 
     def sharing(self, options: Mapping[str, Any]) -> Any:
         """Equal for points that can use one result of `prepare`."""
@@ -65,8 +81,10 @@ class Study(ABC):
     ) -> Solved:
         """Solve and score one point. `hooks` gives those of each block, by its number."""
 
-    def solve_whole(self, options: Mapping[str, Any], client: Any, hooks: Hooks) -> Solved:
-        """For a `partial` study, the solution from all the data. The driver calls this."""
+    def solve_whole(
+        self, options: Mapping[str, Any], client: Any, folder: str, hooks: Hooks
+    ) -> Solved:
+        """For a `partial` study, the solution from all the data, with `folder` to work in."""
         raise NotImplementedError
 
     def split(self, options: Mapping[str, Any]) -> tuple[dict[str, Any], str, dict[str, Any]]:

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 from l0dist.errors import InputError
-from l0dist.mri.partition import energy, in_memory_blocks
+from l0dist.mri.partition import energy
 from l0dist.mri.pieces import piece_shape, regions
 from l0dist.mri.scan import Scan
-from l0dist.mri.survey import conclude, stretches, survey
+from l0dist.mri.sources import in_memory_blocks
+from l0dist.mri.survey import conclude, portions, survey
 from tests.blocks.scans import inverse_fft, on_disk
 from tests.helpers import random_array, relative_error
 
@@ -160,7 +161,7 @@ def test_a_survey_in_many_pieces_and_any_order_finds_the_same(tmp_path, monkeypa
     scan = Scan(on_disk(kspace, tmp_path / "k"), "x,y,z,coil")
     whole = survey(scan).sampling
     monkeypatch.setattr(piece_shape, "__defaults__", ((), 100, ()))
-    parts = [(stretch, stretch.examine()) for stretch in stretches(scan)]
+    parts = [(portion, portion.examine()) for portion in portions(scan)]
     assert len(parts) > 2
     found = conclude(scan, parts[::-1])
     assert found.fingerprint == conclude(scan, parts).fingerprint

@@ -265,7 +265,7 @@ def test_a_temporary_directory_lasts_as_long_as_a_large_image(
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     expected = through_directory(volume_scan())
     assert not children(tmp_path)
-    monkeypatch.setattr("l0dist.reconstruction.pipeline._EAGER_BYTES", 0)
+    monkeypatch.setattr("l0dist.reconstruction.work._EAGER_BYTES", 0)
     result = through_directory(volume_scan())
     assert children(tmp_path)
     assert np.array_equal(result.image, expected.image)

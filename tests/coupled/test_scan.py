@@ -14,7 +14,6 @@ from l0dist.mri.imaging import reconstruct_block
 from l0dist.mri.metrics import psnr
 from l0dist.mri.settings import Settings
 from l0dist.mri.simulation import simulate
-from l0dist.reconstruction.coupled import reconstruct_coupled
 from l0dist.solvers.driver import Hooks
 from tests.coupled.support import random_mask
 from tests.helpers import random_array, relative_error
@@ -34,8 +33,12 @@ def in_numpy(block, settings):
 
 @pytest.fixture
 def small_slabs(monkeypatch):
-    for module in ("slabs", "scan"):
-        monkeypatch.setattr(f"l0dist.cluster.coupled.{module}.SLAB_BYTES", 6000)
+    monkeypatch.setattr("l0dist.cluster.coupled.slabs.SLAB_BYTES", 6000)
+    monkeypatch.setattr("l0dist.reconstruction.output.SLAB_BYTES", 6000)
+
+
+def coupled(scan, method="frame", **options):
+    return l0dist.reconstruct(scan, method, workers=0, split="coupled", **options)
 
 
 def test_a_volume_on_workers_equals_numpy(client):
@@ -46,6 +49,18 @@ def test_a_volume_on_workers_equals_numpy(client):
     expected = in_numpy(block, Settings.parse("frame", {"max_iterations": 8}))
     assert relative_error(found.image, expected) < 1e-3
     assert psnr(found.image, truth) > psnr(in_numpy(block, Settings.parse("zero-filled")), truth)
+
+
+@pytest.mark.parametrize(("shape", "coils"), [((160, 144), 1), ((72, 64, 56), 1), ((128, 96), 2)])
+def test_noise_is_judged_from_all_of_k_space_and_not_its_centre(shape, coils):
+    block, truth = scattered(shape, coils)
+    scan = l0dist.Scan(block.kspace, ("coil", *"zyx"[-len(shape) :]))
+    whole, split = (
+        l0dist.reconstruct(scan, workers=0, max_iterations=12),
+        coupled(scan, max_iterations=12),
+    )
+    assert split.record["noise"] == pytest.approx(whole.record["noise"], rel=0.03)
+    assert psnr(split.image, truth) == pytest.approx(psnr(whole.image, truth), abs=0.1)
 
 
 @pytest.mark.usefixtures("small_slabs")
@@ -71,7 +86,7 @@ def test_axis_order_mask_maps_and_crop(tmp_path, method, options, coils, with_ma
         matrix={"y": 31, "x": 28},
     )
     settings = Settings.parse(method, options)
-    found = reconstruct_coupled(scan, settings, client=None, work_directory=tmp_path)
+    found = coupled(scan, method, work_directory=tmp_path, **options)
     expected = in_numpy(replace(block, maps=maps), settings)[3:34, 1:29]
     assert relative_error(found.image, expected) < 1e-3
 
@@ -81,7 +96,7 @@ def test_resumes_within_a_volume_and_skips_finished_ones(tmp_path, monkeypatch):
     monkeypatch.setattr("l0dist.store.checkpoints.ZarrCheckpoints.due", lambda _: True)
     kspace = scattered((24, 20))[0].kspace
     scan = l0dist.Scan(np.stack([kspace, 0 * kspace, 2 * kspace], 2), "coil,y,frame,x")
-    settings, steps = Settings.parse("frame", {"max_iterations": 4}), []
+    steps = []
 
     def run(folder, stop_after=99):
         steps.clear()
@@ -89,7 +104,7 @@ def test_resumes_within_a_volume_and_skips_finished_ones(tmp_path, monkeypatch):
             lambda progress: progress.stage == "frame" and steps.append(progress.done),
             lambda: len(steps) >= stop_after,
         )
-        return reconstruct_coupled(scan, settings, client=None, work_directory=folder, hooks=hooks)
+        return coupled(scan, work_directory=folder, hooks=hooks, max_iterations=4)
 
     with pytest.raises(CancelledError):
         run(tmp_path / "a", stop_after=6)

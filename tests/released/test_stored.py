@@ -34,10 +34,11 @@ def test_a_result_store_opens(stored):
     assert run_cli("info", stored / "result.zarr").returncode == 0
 
 
-def test_a_work_directory_resumes(stored):
+def test_a_work_directory_from_an_earlier_algorithm_is_done_again_with_a_note(stored):
     options = {"workers": 0, "work_directory": stored / "work", "max_iterations": 10**6}
     result = l0dist.reconstruct(stored / "scan.zarr", **options)
-    assert result.record["resumed_blocks"] == 2
+    assert result.record["resumed_blocks"] == 0
+    assert any("another revision" in note for note in result.notes)
     assert magnitude_error(result.image, stored) < ALIKE
 
 
@@ -73,7 +74,14 @@ def test_a_sweep_of_a_scan_is_extended(stored):
     rows, grid = [], {"weight": [0.01, 0.02, 0.04]}
     options = {"store": stored / "scan.sweep", "workers": 0, "on_row": rows.append}
     sweep = l0dist.sweep(stored / "scan.zarr", grid, **options)
-    assert ([row["weight"] for row in rows], len(sweep)) == ([0.02], 3)
+    assert (sorted(row["weight"] for row in rows), len(sweep)) == (grid["weight"], 3)
+    assert any("another revision" in note for note in sweep.notes)
+
+
+def test_rows_of_two_revisions_are_marked(stored):
+    l0dist.sweep(stored / "scan.zarr", {"weight": [0.02]}, store=stored / "scan.sweep", workers=0)
+    table = l0dist.open_sweep(stored / "scan.sweep").table.sort_values("weight")
+    assert list(table.revision == 1) == [True, False, True]
 
 
 def test_a_sweep_of_generated_problems_is_extended(stored):

@@ -1,4 +1,4 @@
-"""From one volume's k-space to its image: `mri.reconstruction.reconstruct_block`, slab by slab."""
+"""From one volume's k-space to its image: `mri.imaging.reconstruct_block`, slab by slab."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from l0dist.cluster.coupled.slabs import Layout
 from l0dist.cluster.coupled.space import SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.cluster.coupled.volume import Volume
-from l0dist.mri.block import Block
+from l0dist.mri.block import Block, BlockImage
 from l0dist.mri.coils.calibration import Calibration
 from l0dist.mri.coils.centre import calibration_region
 from l0dist.mri.coils.espirit import coil_norm
@@ -17,13 +17,6 @@ from l0dist.mri.imaging import combine_sets, solve_for_image
 from l0dist.mri.model import CoilModel, coil_model, unit_maps
 from l0dist.mri.settings import Settings
 from l0dist.solvers.driver import Hooks
-from l0dist.solvers.result import Status
-
-
-class VolumeImage(NamedTuple):
-    image: SlabVector
-    status: Status
-    history: list[dict[str, float]]
 
 
 class _Model(NamedTuple):
@@ -34,16 +27,16 @@ class _Model(NamedTuple):
 
 def reconstruct_volume(
     space: SlabSpace, volume: Volume, calibration: Calibration, settings: Settings, hooks: Hooks
-) -> VolumeImage:
-    grid = volume.geometry.block_shape
+) -> BlockImage:
+    grid = volume.partition.block_shape
     kspace, fourier = volume.samples(space)
     layout = space.cutting.layout(grid, fourier.image_axis - 1)
     if not fourier.measurement_count:
-        return _unsolved(space.blank(grid, np.complex64))
-    if settings.method == "zero-filled":
+        return BlockImage(space.blank(grid, np.complex64))
+    if not settings.kind.needs_model:
         scale = np.float32(calibration.scale)
         coil_images = fourier.adjoint(kspace / scale)
-        return _unsolved(space.blockwise(layout, np.float32, coil_norm, coil_images) * scale)
+        return BlockImage(space.blockwise(layout, np.float32, coil_norm, coil_images) * scale)
     model = _model(volume, kspace, layout.axis, calibration, settings)
     del kspace
     operator = SplitSense(fourier.for_coils(model.data.shape[0]), SplitCoils(model.maps))
@@ -51,11 +44,8 @@ def reconstruct_volume(
     result = solve_for_image(operator, model.data, noise, settings, hooks)
     x = space.split(result.x, 1 + layout.axis)
     image = space.blockwise(layout, np.complex64, combine_sets, x, model.to_data_units)
-    return VolumeImage(image, result.status, result.history)
-
-
-def _unsolved(image: SlabVector) -> VolumeImage:
-    return VolumeImage(image, Status.CONVERGED, [])
+    choices = {"coils": model.data.shape[0], "map_sets": model.maps.shape[0]}
+    return BlockImage(image, result.status, result.iterations, result.history, choices)
 
 
 def _model(

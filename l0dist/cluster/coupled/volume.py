@@ -1,5 +1,6 @@
 """One volume of a scan as vectors in slabs, which the workers read from where the scan is."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +12,27 @@ from l0dist.cluster.coupled.space import Rows, SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.mri.block import Block
 from l0dist.mri.coils.centre import centre_box
-from l0dist.mri.partition import Partition, scan_arrays
-from l0dist.mri.pieces import read_complex
+from l0dist.mri.partition import Partition
+from l0dist.mri.pieces import piece_shape, read_complex, regions
 from l0dist.mri.scan import Scan
 from l0dist.operators.fourier import varying_axes
 from l0dist.solvers import vectors
 
-# The side of the central box of k-space from which scale, noise and coils are settled.
+# The side of the central box of k-space from which scale and coils are settled.
 _CENTRE = 48
+# The noise is settled from at most this many samples, spread over all of k-space.
+_SCATTERED = 2**17
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Excerpt(Block):
+    """The centre of a block, with some samples from all over the rest."""
+
+    points: np.ndarray
+    values: np.ndarray
+
+    def scattered(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.points, self.values
 
 
 @dataclass(frozen=True)
@@ -46,32 +60,56 @@ class _Box:
 @dataclass(frozen=True)
 class Volume:
     scan: Scan
-    geometry: Partition
+    partition: Partition
     number: int
 
     def centre(self) -> Block:
         """The middle of k-space, which knows the size of the whole."""
-        grid, arrays = self.geometry.block_shape, scan_arrays(self.scan)
+        grid, arrays = self.partition.block_shape, self.scan.arrays
         box = centre_box(grid, tuple(min(size, _CENTRE) for size in grid))
-        seen = {name: _box(self.geometry, array, box) for name, array in arrays.items()}
-        kspace, mask = self.geometry.samples(seen, self.number)
+        seen = {
+            name: _box(self.partition, array, box)
+            for name, array in arrays.items()
+            if name != "noise_covariance"
+        }
+        kspace, mask = self.partition.samples(seen, self.number)
         if "reference" in arrays:
-            shape = [arrays["reference"].shape[axis] for axis in _grid_axes(self.geometry)]
+            shape = [arrays["reference"].shape[axis] for axis in _grid_axes(self.partition)]
             box = centre_box(tuple(shape), tuple(min(size, _CENTRE) for size in shape))
-            seen["reference"] = _box(self.geometry, arrays["reference"], box)
-        block = self.geometry.block(seen, self.number, kspace, mask)
+            seen["reference"] = _box(self.partition, arrays["reference"], box)
+        block = self.partition.block(seen, self.number, kspace, mask)
         return Block(kspace, mask, block.maps, block.reference, matrix=grid)
+
+    def excerpt(self) -> Block:
+        """What calibration needs, read a piece at a time."""
+        grid, arrays = np.array(self.partition.block_shape), self.scan.arrays
+        coil = [self.scan.axes.index("coil")] if "coil" in self.scan.axes else []
+        piece = piece_shape(self.scan.kspace, whole=coil)
+        points, values, step = [], [], math.ceil(grid.prod() / _SCATTERED)
+        for box in regions(grid.tolist(), [piece[axis] for axis in _grid_axes(self.partition)]):
+            seen = {
+                n: _box(self.partition, arrays[n], box) for n in arrays.keys() & {"kspace", "mask"}
+            }
+            kspace, mask = self.partition.samples(seen, self.number)
+            kept = np.argwhere(mask)[::step]
+            points.append((kept + [part.start for part in box] - grid // 2) / grid)
+            values.append(kspace[(slice(None), *kept.T)])
+        scattered: dict[str, Any] = {
+            "points": np.concatenate(points),
+            "values": np.concatenate(values, axis=1),
+        }
+        return _Excerpt(**vars(self.centre()), **scattered)
 
     def samples(self, space: SlabSpace) -> tuple[SlabVector, SplitFourier]:
         """K-space, zero off the mask, and the transform that leads to it from coil images."""
-        grid, coils = self.geometry.block_shape, self.geometry.coils
+        grid, coils = self.partition.block_shape, self.partition.coils
         _, axis = split_axes(grid, space.cutting.slabs)
         layout = space.cutting.layout((coils, *grid), 1 + axis)
         kspace = space.build(layout, np.complex64, _kspace, self.scan.kspace, *self._place)
         if self.scan.mask is None:
             mask = space.blockwise(space.cutting.layout(grid, axis), bool, np.any, kspace, 0)
         else:
-            given = self.geometry.cut(self.scan.mask, self.number)[0]
+            given = self.partition.cut(self.scan.mask, self.number)[0]
             mask = space.load(np.broadcast_to(given, grid), axis)
             kspace = space.blockwise(layout, kspace.dtype, np.multiply, kspace, mask)
         # Each slab also sees the row before it, so that a change between slabs is noticed.
@@ -82,14 +120,14 @@ class Volume:
 
     def given_maps(self, space: SlabSpace, axis: int) -> SlabVector:
         """(set, coil, *grid), split along this axis of the grid."""
-        maps, geometry = self.scan.maps, self.geometry
+        maps, partition = self.scan.maps, self.partition
         sets = maps.shape[-1] if len(maps.shape) > len(self.scan.axes) else 1
-        layout = space.cutting.layout((sets, geometry.coils, *geometry.block_shape), 2 + axis)
+        layout = space.cutting.layout((sets, partition.coils, *partition.block_shape), 2 + axis)
         return space.build(layout, np.complex64, _maps, maps, *self._place)
 
     @property
     def _place(self) -> tuple[Partition, int]:
-        return self.geometry, self.number
+        return self.partition, self.number
 
 
 def grid_region(layout: Layout, slab: int, leading: int) -> Region:
@@ -98,21 +136,21 @@ def grid_region(layout: Layout, slab: int, leading: int) -> Region:
     return (*region, *[slice(None)] * (len(layout.shape) - len(region)))[leading:]
 
 
-def _grid_axes(geometry: Partition) -> list[int]:
-    return [list(geometry.sizes).index(axis) for axis in geometry.grid]
+def _grid_axes(partition: Partition) -> list[int]:
+    return [list(partition.sizes).index(axis) for axis in partition.grid]
 
 
-def _box(geometry: Partition, array: Any, region: Region) -> _Box:
-    return _Box(array, dict(zip(_grid_axes(geometry), region, strict=True)))
+def _box(partition: Partition, array: Any, region: Region) -> _Box:
+    return _Box(array, dict(zip(_grid_axes(partition), region, strict=True)))
 
 
-def _kspace(layout: Layout, slab: int, array: Any, geometry: Partition, number: int) -> np.ndarray:
-    part = geometry.cut(_box(geometry, array, grid_region(layout, slab, 1)), number)
+def _kspace(layout: Layout, slab: int, array: Any, partition: Partition, number: int) -> np.ndarray:
+    part = partition.cut(_box(partition, array, grid_region(layout, slab, 1)), number)
     return np.ascontiguousarray(part)
 
 
-def _maps(layout: Layout, slab: int, array: Any, geometry: Partition, number: int) -> np.ndarray:
-    part = geometry.cut(_box(geometry, array, grid_region(layout, slab, 2)), number)
+def _maps(layout: Layout, slab: int, array: Any, partition: Partition, number: int) -> np.ndarray:
+    part = partition.cut(_box(partition, array, grid_region(layout, slab, 2)), number)
     by_set = part.reshape(*layout.slab_shape(slab)[1:], -1)
     return np.ascontiguousarray(np.moveaxis(by_set, -1, 0))
 

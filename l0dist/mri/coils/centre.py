@@ -11,6 +11,10 @@ LARGEST = 24
 SMALLEST = 6
 
 
+class NoCalibrationError(InputError):
+    """A block has no fully sampled centre from which to make coil maps."""
+
+
 def centre_box(shape: tuple[int, ...], sizes: tuple[int, ...]) -> tuple[slice, ...]:
     """The box of these sizes that has k = 0 at its own n // 2."""
     starts = (n // 2 - size // 2 for n, size in zip(shape, sizes, strict=True))
@@ -49,16 +53,30 @@ def calibration_region(block: Block) -> np.ndarray:
         return gridded_centre(block, LARGEST)
     kspace, mask = block.kspace, block.mask
     if block.reference is not None and block.reference.any():
-        kspace, mask = block.reference, (block.reference != 0).max(axis=0)
+        kspace, mask = _at_level_of_data(block), (block.reference != 0).max(axis=0)
     region = sampled_centre(kspace, mask)
     sizes = zip(region.shape[1:], block.image_shape, strict=True)
     if any(size < min(SMALLEST, full) for size, full in sizes):
-        raise InputError(
+        raise NoCalibrationError(
             "no calibration region: the fully sampled centre of k-space is "
             f"{' × '.join(map(str, region.shape[1:]))}, and coil maps need {SMALLEST} along each "
-            "axis; give maps (--maps), or check that k-space is centred"
+            "axis; give maps (--maps) or calibration lines (--calibration), solve a series as one "
+            "(--set joint=AXIS), or check that k-space is centred"
         )
     return region
+
+
+def _at_level_of_data(block: Block) -> np.ndarray:
+    """Separate calibration data, which may have any gain, as strong as the scan's own centre."""
+    assert block.reference is not None
+    arrays = block.kspace, block.reference
+    sizes = tuple(min(LARGEST, *pair) for pair in zip(*(a.shape[1:] for a in arrays), strict=True))
+    own, given = (a[(slice(None), *centre_box(a.shape[1:], sizes))].astype(complex) for a in arrays)
+    both = own.any(axis=0) & given.any(axis=0)
+    if not both.any():
+        return block.reference
+    gain = np.linalg.norm(own[:, both]) / np.linalg.norm(given[:, both])
+    return (block.reference * gain).astype(np.complex64)
 
 
 def blurred_images(centre: np.ndarray) -> np.ndarray:

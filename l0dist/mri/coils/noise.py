@@ -17,6 +17,7 @@ _DEAD = 1e-9
 # Overlapping windows repeat samples, which widens the spectrum of pure noise by about this much.
 _OVERLAP_SLACK = 1.3
 _MOST_COILS = 16
+_MOST_FRAMES = 5
 
 
 def whitening_matrix(covariance: np.ndarray | None, coils: int) -> np.ndarray:
@@ -30,6 +31,10 @@ def whitening_matrix(covariance: np.ndarray | None, coils: int) -> np.ndarray:
 
 def estimate_noise(block: Block, whitening: np.ndarray) -> float:
     """The standard deviation of one whitened, complex sample's noise."""
+    if block.joint:
+        frames = [frame for frame in block.frames() if frame.kspace.any()]
+        some = frames[:: math.ceil(len(frames) / _MOST_FRAMES)]
+        return float(np.median([estimate_noise(frame, whitening) for frame in some]))
     outer, without_signal = _noise_in_outskirts(block, whitening)
     if block.trajectory is not None:  # Erring high allows for errors in the trajectory.
         return outer
@@ -42,16 +47,12 @@ def _noise_in_outskirts(block: Block, whitening: np.ndarray) -> tuple[float, flo
 
     That signal is extrapolated from the next ring in, as a power 1/r^3.5: sharp edges give 3.
     """
-    if block.trajectory is None:
-        offsets = (np.argwhere(block.mask) - np.array(block.mask.shape) // 2) / block.mask.shape
-    else:
-        offsets = block.trajectory[block.mask] / block.image_shape
+    offsets, values = block.scattered()
     radius = np.maximum(np.linalg.norm(offsets, axis=1), 1e-3)
-    order, measured = np.argsort(radius, kind="stable"), np.flatnonzero(block.mask)
+    order = np.argsort(radius, kind="stable")
     middle, edge = (int(share * len(order)) for share in _RINGS)
     rings = order[middle : edge + 1], order[edge:]
-    kspace = block.kspace.reshape(len(block.kspace), -1)
-    inner, outer = (_typical_power(whitening @ kspace[:, measured[ring]]) for ring in rings)
+    inner, outer = (_typical_power(whitening @ values[:, ring]) for ring in rings)
     decay = min(0.7, np.mean(radius[rings[1]] ** -3.5) / np.mean(radius[rings[0]] ** -3.5))
     floor = (outer - decay * inner) / (1 - decay)
     return math.sqrt(outer), math.sqrt(np.clip(floor, _LEAST_SHARE * outer, outer))

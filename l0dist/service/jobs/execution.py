@@ -9,7 +9,7 @@ from typing import Any
 
 from l0dist.errors import InputError, ResultWarning, RunError
 from l0dist.formats.atomic import naming_full_disk
-from l0dist.reconstruction.api import reconstruct
+from l0dist.reconstruction.pipeline import reconstruct
 from l0dist.reconstruction.record import versions
 from l0dist.reconstruction.sparse import solve
 from l0dist.service.jobs import inputs, results
