@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from l0dist.cli import options
-from l0dist.cli.progress import say
+from l0dist.cli.notes import say_notes
 from l0dist.errors import InputError
 
 app = typer.Typer()
@@ -70,7 +70,7 @@ def simulate(
     from l0dist.mri.phantoms import SERIES_PHANTOMS
     from l0dist.store.reading import read
 
-    files.check_outputs(output, truth, pattern == "golden-angle", overwrite)
+    files.check_outputs([image, scan], output, truth, pattern == "golden-angle", overwrite)
     if sum(map(bool, (image, scan, phantom or shape or frames))) > 1:
         raise InputError("give only one of --image, --scan, and --phantom, --shape or --frames")
     if scan and coils is not None:
@@ -81,6 +81,7 @@ def simulate(
     sampling["spokes"] = spokes
     if scan:
         full = read(scan, axes=axes, variable=variable)
+        say_notes(full.notes)
         pattern = pattern or "variable-density"
         made, true_image = simulation.undersample(full, pattern=pattern, **sampling)
     elif image:
@@ -103,7 +104,7 @@ def simulate(
 
     flags = files.write_outputs(made, output, true_image, truth, overwrite)
     if made.geometry and not output.lower().rstrip("/").endswith(".zarr"):
-        say("note: only a .zarr keeps the image's place in the patient")
+        say_notes(["only a .zarr keeps the image's place in the patient"])
     if made.trajectory is None:
         kept = float(simulation.measured(made).mean())
     else:

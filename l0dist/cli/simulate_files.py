@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from l0dist.cli.progress import say
+from l0dist.cli.notes import say_warning
 from l0dist.errors import InputError
 from l0dist.formats import cfl
 from l0dist.formats.contents import blaming
@@ -17,19 +17,24 @@ from l0dist.formats.writing import check_output, output_format
 from l0dist.mri.axes import arranged
 from l0dist.mri.geometry import Geometry
 from l0dist.mri.scan import SPATIAL_AXES, Scan
+from l0dist.store.overlap import check_apart
+from l0dist.store.publishing import check_destination
 from l0dist.store.scans import write_scan
 from l0dist.store.writing import write
 
 
-def check_outputs(output: str, truth: Path | None, off_grid: bool, overwrite: bool) -> None:
+def check_outputs(
+    inputs: list[Path | None], output: str, truth: Path | None, off_grid: bool, overwrite: bool
+) -> None:
     if output_format(output) not in (".cfl", ".npy", ".mat", ".zarr"):
         raise InputError(f"cannot write {output}: k-space goes in .cfl, .npy, .mat or .zarr")
     beside = _trajectory_path(output) if off_grid else None
     paths = [path for path in (output, truth, beside) if path]
+    check_apart(inputs, paths)
     for path in paths:
         check_output(path, overwrite)
-    if len({Path(path).resolve() for path in paths}) < len(paths):
-        raise InputError("the scan, its trajectory and --truth need different files")
+        if output_format(path) == ".zarr":
+            check_destination(path, overwrite)
 
 
 def read_source(
@@ -78,7 +83,7 @@ def _placement(
     if (affine := read_affine(path)) is not None:
         lengths = np.linalg.norm(affine[:3, :3], axis=0).tolist()
         if not (geometry := Geometry.from_affine(affine, axes, sizes)):
-            say(f"warning: the axes of {path} are not at right angles, so its orientation is lost")
+            say_warning(f"the axes of {path} are not at right angles, so its orientation is lost")
     known = zip(axes[: len(shape)], lengths, strict=False)
     voxel_size = {axis: mm for axis, mm in known if mm and axis in (*SPATIAL_AXES, "slice")}
     return {"voxel_size": voxel_size, "geometry": geometry}
@@ -97,7 +102,7 @@ def write_outputs(
             flags += ["--axes", ",".join(axes)]
         if scan.trajectory is not None:
             flags += ["--trajectory", _write_trajectory(scan, axes, output, overwrite)]
-        write(output, arranged(scan.kspace, scan.axes, axes), axes, overwrite=overwrite)
+        _write_as_it_is(output, arranged(scan.kspace, scan.axes, axes), axes, overwrite)
     if truth:
         names = list(scan.image_sizes)
         if ending == ".cfl":
@@ -140,5 +145,11 @@ def _write_trajectory(scan: Scan, axes: tuple[str, ...], output: str, overwrite:
         points = np.concatenate([points, 0 * points[..., :1]], axis=-1)
     else:
         axes = ("coordinate", *axes) if ending == ".mat" else (*axes, "coordinate")
-    write(path, arranged(points, (*scan.axes, "coordinate"), axes), axes, overwrite=overwrite)
+    _write_as_it_is(path, arranged(points, (*scan.axes, "coordinate"), axes), axes, overwrite)
     return path
+
+
+def _write_as_it_is(path: str, array: np.ndarray, axes: tuple[str, ...], overwrite: bool) -> None:
+    """Under BART's own names for its dimensions, no axis of a .cfl is moved."""
+    names = cfl.AXES[: array.ndim] if output_format(path) == ".cfl" else axes
+    write(path, array, names, overwrite=overwrite)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from l0dist.formats.atomic import naming_full_disk
+
 
 @contextmanager
 def atomic_folder(path: Path, check: Callable[[], None]) -> Iterator[Path]:
@@ -15,9 +17,10 @@ def atomic_folder(path: Path, check: Callable[[], None]) -> Iterator[Path]:
     """
     hidden = (f".{path.name[:100]}.{secrets.token_hex(4)}.partial" for _ in range(2))
     new, old = map(path.with_name, hidden)
-    new.mkdir()
     try:
-        yield new
+        with naming_full_disk(path):
+            new.mkdir()
+            yield new
         check()
         if path.exists():
             path.rename(old)

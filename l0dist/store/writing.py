@@ -8,6 +8,7 @@ from l0dist.errors import InputError
 from l0dist.formats.writing import checked_geometry, checked_image, output_format, write_image
 from l0dist.mri.geometry import Geometry
 from l0dist.store.locations import Location
+from l0dist.store.overlap import check_not_source
 from l0dist.store.results import write_result
 
 
@@ -40,6 +41,7 @@ def write(
     if axes is None:
         raise InputError("name the image's axes, as in write(path, image, 'y,x')")
     image, axes = checked_image(image, axes)
+    check_not_source(path, image)
     geometry = checked_geometry(geometry, dict(zip(axes, image.shape, strict=True)))
     if output_format(path) == ".zarr":
         lengths = {axis: float(length) for axis, length in (voxel_size or {}).items()}

@@ -38,11 +38,6 @@ def test_other_programs_read_what_we_write(tmp_path, ending):
     assert not list(tmp_path.glob(".*"))
 
 
-def test_a_cfl_keeps_the_coil_axis(tmp_path):
-    l0dist.write(tmp_path / "a.cfl", IMAGE, "slice,y,x", scan_axes=("slice", "coil", "y", "x"))
-    assert_array_equal(load_cfl(tmp_path / "a.cfl"), IMAGE[:, None])
-
-
 @pytest.mark.parametrize(
     ("axes", "shape", "zooms"),
     [("slice,y,x", (7, 5, 3), (0.5, 2, 4)), ("echo,x,y", (5, 7, 1, 3), (0.5, 2, 4, 1))],

@@ -63,6 +63,14 @@ def test_mistakes_are_refused(run, tmp_path, line, cause):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("line", ["a.npy --image a.npy", "b.npy --scan a.npy --truth ./a.npy"])
+def test_its_own_input_is_never_replaced(run, line):
+    np.save("a.npy", image := head((16, 16)))
+    with pytest.raises(InputError, match="the input"):
+        run(f"simulate {line} --overwrite")
+    np.testing.assert_array_equal(np.load("a.npy"), image)
+
+
 def test_the_demo_beats_zero_filling_and_saves_its_picture(tmp_path):
     done = run_cli("demo", "--shape", "48,56,12", "--rate", "3", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
