@@ -39,8 +39,9 @@ def joint_axis(scan: Scan, settings: Settings, read: bool = True) -> str | None:
 
 
 def _maps_vary(scan: Scan, axis: str) -> bool:
-    on_grid = scan.maps is not None and scan.trajectory is None
-    return on_grid and scan.maps.shape[scan.axes.index(axis)] > 1
+    if scan.maps is None:
+        return False
+    return dict(zip(scan.axes_of("maps"), scan.maps.shape, strict=True)).get(axis, 1) > 1
 
 
 def _sampling_differs(scan: Scan, axis: int, read: bool) -> bool:

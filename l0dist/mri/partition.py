@@ -181,19 +181,22 @@ class Partition:
 
     def cut(self, array: Any, number: int) -> np.ndarray:
         """An unjoined block's part of an array with the scan's axes: (coil, *samples, *others)."""
-        position = self.position(number)
-        if self.readout:
-            position[self.readout] += self.crop(self.readout).start
         axes = list(self.sizes)
-        spans = {axis: slice(index, index + 1) for axis, index in position.items()}
-        region = broadcast_region(tuple(spans.get(axis, slice(None)) for axis in axes), array.shape)
-        part = np.asarray(array[region + (slice(None),) * (len(array.shape) - len(axes))])
+        part = self._part(array, axes, number)
         if "coil" in axes:
             part = np.moveaxis(part, axes.index("coil"), 0)
             axes.remove("coil")
         else:
             part = part[np.newaxis]
         return part[(slice(None), *(slice(None) if n in self.sample_sizes else 0 for n in axes))]
+
+    def _part(self, array: Any, axes: list[str], number: int) -> np.ndarray:
+        position = self.position(number)
+        if self.readout:
+            position[self.readout] += self.crop(self.readout).start
+        spans = {axis: slice(index, index + 1) for axis, index in position.items()}
+        region = broadcast_region(tuple(spans.get(axis, slice(None)) for axis in axes), array.shape)
+        return np.asarray(array[region + (slice(None),) * (len(array.shape) - len(axes))])
 
     def samples(self, arrays: Mapping[str, Any], number: int) -> tuple[np.ndarray, np.ndarray]:
         """An unjoined block's k-space, zero off its mask, and that mask."""
@@ -243,14 +246,13 @@ class Partition:
         )
 
     def _maps_off_grid(self, maps: Any, number: int) -> np.ndarray:
-        """From (coil, x, y[, z][, set]), which serve every image."""
-        axes = [axis for axis in SPATIAL_AXES if axis in self.image_sizes]
-        region = [slice(None)] * len(maps.shape)
-        if self.readout:
-            plane = self.position(number)[self.readout] + self.crop(self.readout).start
-            region[1 + axes.index(self.readout)] = slice(plane, plane + 1)
+        """From ([*batch axes,] coil, x, y[, z][, set])."""
+        axes = ["coil", *(axis for axis in SPATIAL_AXES if axis in self.image_sizes)]
+        if len(maps.shape) > len(axes) + 1:
+            axes = [*(axis for axis in self.block_counts if axis != self.readout), *axes]
         solved = [axis for axis in axes if axis in self.grid]
-        sets = _sets_first(maps[tuple(region)], (self.coils, *(self.grid[n] for n in solved)))
+        part = self._part(maps, axes, number)
+        sets = _sets_first(part, (self.coils, *(self.grid[axis] for axis in solved)))
         return np.ascontiguousarray(sets.transpose(0, 1, *(2 + solved.index(n) for n in self.grid)))
 
 

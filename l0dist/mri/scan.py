@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from l0dist.errors import InputError
+from l0dist.mri.axes_check import check_coils_first
 from l0dist.mri.geometry import Geometry
 from l0dist.solvers.result import html_table
 
@@ -21,6 +22,13 @@ SERIES_AXES = ("frame", "time", "time2", "dynamic", "phase", "repetition", "echo
 #: A scan's arrays: those that may stay on disk, and those that are held in memory.
 LARGE_ARRAYS = ("kspace", "maps", "reference")
 SMALL_ARRAYS = ("mask", "trajectory", "density", "noise_covariance")
+
+
+class _Assumed(str):
+    """A default that can be told from the same text when a caller gives it."""
+
+
+_ASSUMED_AXES = _Assumed("coil,y,x")
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -40,7 +48,8 @@ class Scan:
     axes: tuple[str, ...]
     #: True where a sample was measured. Without it, exact zeros are taken as not measured.
     mask: np.ndarray | None
-    #: Coil sensitivities; one further, last axis may count sets of maps.
+    #: Coil sensitivities; one further, last axis may count sets of maps. With a trajectory they are
+    #: (coil, x, y[, z][, set]) for every image, or (*batch axes, coil, x, y[, z], set).
     maps: Any
     _: KW_ONLY
     #: Sample positions in cycles per field of view; a further, last axis holds x, y[, z].
@@ -65,7 +74,7 @@ class Scan:
     def __init__(
         self,
         kspace: Any,
-        axes: str | Sequence[str] = "coil,y,x",
+        axes: str | Sequence[str] = _ASSUMED_AXES,
         mask: Any = None,
         maps: Any = None,
         *,
@@ -82,6 +91,8 @@ class Scan:
         kspace = _numbers(kspace, "k-space")
         if 0 in kspace.shape:
             raise InputError(f"k-space of shape {kspace.shape} is empty")
+        if axes is _ASSUMED_AXES:
+            check_coils_first(kspace)
         values = vars(self)  # The fields are frozen to everyone else.
         values.update(kspace=kspace, axes=parse_axes(axes, kspace.shape), notes=tuple(notes))
         values.update(voxel_size=dict(voxel_size or {}), geometry=geometry, source=source)
@@ -134,6 +145,20 @@ class Scan:
                 sizes[axis] = self.matrix.get(axis, size)
         return sizes
 
+    def axes_of(self, name: str) -> tuple[str, ...]:
+        """The names of the axes of one of the scan's `arrays`."""
+        if name == "maps":
+            return self._axes_of_maps(len(self.maps.shape))
+        special = {"noise_covariance": ("coil", "coil"), "trajectory": (*self.axes, "coordinate")}
+        return special.get(name, self.axes)
+
+    def _axes_of_maps(self, rank: int) -> tuple[str, ...]:
+        axes = self.axes
+        if self.trajectory is not None:
+            axes = ("coil", *(axis for axis in SPATIAL_AXES if axis in (*self.matrix, *axes)))
+            axes = (*self.batch_axes, *axes) if rank > len(axes) + 1 else axes
+        return (*axes, "set") if rank > len(axes) else axes
+
     def _checked_trajectory(self, trajectory: Any) -> np.ndarray | None:
         on_path = [axis in TRAJECTORY_AXES for axis in self.encoded_axes if axis != "z"]
         if trajectory is None:
@@ -177,13 +202,14 @@ class Scan:
     def _checked_maps(self, maps: Any) -> Any:
         wanted = self.sizes
         if self.trajectory is not None:
-            # Off the grid, maps are (coil, x, y[, z][, set]) and serve every image.
-            grid = dict(self.matrix) | {axis: n for axis, n in self.sizes.items() if axis == "z"}
-            expected = (self.coils, *(grid[axis] for axis in SPATIAL_AXES if axis in grid))
-            if (
-                tuple(maps.shape[: len(expected)]) != expected
-                or len(maps.shape) > len(expected) + 1
+            axes = self._axes_of_maps(len(maps.shape))
+            sizes = zip(axes, maps.shape, strict=False)
+            wanted = {"coil": 1} | dict(self.matrix) | wanted
+            if len(axes) != len(maps.shape) or any(
+                n != wanted.get(axis, n) and not (n == 1 and axis in self.batch_axes)
+                for axis, n in sizes
             ):
+                expected = tuple(wanted[axis] for axis in self._axes_of_maps(0))
                 raise InputError(f"coil maps of shape {maps.shape} do not match {expected}")
             return maps
         if not _broadcasts(maps.shape[: len(wanted)], self.shape) or (

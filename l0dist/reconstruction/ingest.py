@@ -16,7 +16,7 @@ from l0dist.cluster.tasks import Tasks
 from l0dist.mri.partition import Partition
 from l0dist.mri.pieces import Region, piece_shape, read_complex, regions
 from l0dist.mri.sampling import Sampling
-from l0dist.mri.scan import LARGE_ARRAYS, SPATIAL_AXES, Scan
+from l0dist.mri.scan import LARGE_ARRAYS, Scan
 from l0dist.mri.sources import Source
 from l0dist.reconstruction.planes import Planes, portion_bytes
 from l0dist.solvers.driver import Hooks
@@ -48,7 +48,7 @@ class Staged(Source):
         for name in sorted(scan.arrays.keys() - left_out):
             array = scan.arrays[name]
             shape, chunks = list(array.shape), list(_tile(scan, name, partition))
-            for number, axis in enumerate(_axes_of(scan, name)):
+            for number, axis in enumerate(scan.axes_of(name)):
                 if axis in partition.block_counts:
                     chunks[number] = 1
                 if axis == partition.readout and name == "reference":
@@ -119,15 +119,9 @@ class _Copy:
         self.target[region] = values
 
 
-def _axes_of(scan: Scan, name: str) -> tuple[str, ...]:
-    if name == "maps" and scan.trajectory is not None:
-        return "coil", *(axis for axis in SPATIAL_AXES if axis in scan.image_sizes)
-    return scan.axes
-
-
 def _tile(scan: Scan, name: str, partition: Partition) -> tuple[int, ...]:
     array = scan.arrays[name]
-    whole = [n for n, axis in enumerate(_axes_of(scan, name)) if axis == partition.readout]
+    whole = [n for n, axis in enumerate(scan.axes_of(name)) if axis == partition.readout]
     return piece_shape(array, whole, portion_bytes(8 * math.prod(array.shape)))
 
 

@@ -246,12 +246,7 @@ def _at_most(scan: Scan, settings: Settings) -> Settings:
     """The settings with as many sets of maps as the scan has, or as calibration may yet choose."""
     sets = settings.coil.map_sets or min(2, scan.coils)
     if scan.maps is not None:
-        rank = (
-            len(scan.axes)
-            if scan.trajectory is None
-            else 1 + len({*scan.matrix, *scan.axes} & {*"xyz"})
-        )
-        sets = min(2, math.prod(scan.maps.shape[rank:]))
+        sets = min(2, scan.maps.shape[-1]) if "set" in scan.axes_of("maps") else 1
     return replace(settings, coil=replace(settings.coil, map_sets=sets))
 
 

@@ -120,3 +120,35 @@ def test_a_path_costs_little_more_than_its_last_point(problem):
     grid = {"max_iterations": range(400, 0, -40)}
     l0dist.sweep((counted, b), grid, reference=x, workers=0, **options)
     assert len(calls) - alone < 1.2 * alone
+
+
+@pytest.mark.parametrize("hidden", ["operator", "file"])
+def test_a_store_notices_whatever_changes_a_generators_problems(tmp_path, hidden):
+    from l0dist.operators import PartialDCT
+
+    def generator(rows):
+        np.save(tmp_path / "rows.npy", np.arange(rows))
+        operator = PartialDCT(32, np.arange(rows)) if hidden == "operator" else None
+
+        def make(seed):
+            A = operator or PartialDCT(32, np.load(tmp_path / "rows.npy"))
+            return A, A @ np.eye(32)[seed], np.eye(32)[seed]
+
+        return make
+
+    def run(rows, **options):
+        where = {"workers": 0, "store": tmp_path / "store"}
+        return l0dist.sweep(generator(rows), {"seed": [0, 1]}, **where, **options)
+
+    run(12)
+    run(12, on_row=pytest.fail)
+    with pytest.raises(InputError, match="other data"):
+        run(20)
+
+
+def test_a_generator_with_no_seed_still_resumes(tmp_path):
+    def make(trial):
+        return random_problem(10, 20, 2, seed=int(np.random.default_rng().integers(2**31)))
+
+    first = l0dist.sweep(make, {"trial": [0, 1]}, workers=0, store=tmp_path).table
+    assert l0dist.sweep(make, {"trial": [0, 1]}, workers=0, store=tmp_path).table.equals(first)

@@ -9,6 +9,7 @@ from l0dist.mri.holdout import hold_out
 from l0dist.mri.metrics import psnr
 from l0dist.mri.phantoms import head
 from l0dist.mri.simulation import simulate
+from l0dist.reconstruction.work import Lease
 from l0dist.solvers.methods.frame import Frame
 from l0dist.sweeps import scans
 from tests.helpers import random_array, relative_error
@@ -136,3 +137,15 @@ def test_weights_share_their_descent_and_give_the_images_of_separate_runs(fixed,
         assert len(steps) < 0.6 * done.table["iterations"].sum()
     for image, weight in zip(done.images, weights, strict=True):
         np.testing.assert_array_equal(image, l0dist.reconstruct(scan, weight=weight, **fixed).image)
+
+
+def test_a_large_sweeps_winner_needs_no_shared_folder_and_counts_its_iterations(
+    client, monkeypatch
+):
+    monkeypatch.setattr(scans, "_WHOLE_BYTES", 0)
+    unseen = l0dist.Hooks(cancelled=Lease("/nowhere").has_lapsed)
+    monkeypatch.setattr(Lease, "task_hooks", lambda _: unseen)
+    scan, _ = simulate((24, 28, 12), coils=3, rate=2, centre=12)
+    best = l0dist.sweep(scan, {"weight": [0.01]}, client=client, max_iterations=8).best
+    assert best.iterations == 8
+    assert relative_error(best.image, l0dist.reconstruct(scan, **best.parameters).image) < 1e-4
