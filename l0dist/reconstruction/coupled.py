@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from l0dist.cluster.coupled.checkpoints import SlabCheckpoints, check_shared
+from l0dist.cluster.coupled.executors import Executor
 from l0dist.cluster.coupled.imaging import reconstruct_volume
-from l0dist.cluster.coupled.memory import volume_cutting
+from l0dist.cluster.coupled.memory import volume_chunking
 from l0dist.cluster.coupled.recovery import until_done
-from l0dist.cluster.coupled.slabs import Cutting, Layout
+from l0dist.cluster.coupled.slabs import Chunking, Layout
 from l0dist.cluster.coupled.space import Rows, SlabSpace
-from l0dist.cluster.coupled.team import Team
 from l0dist.cluster.coupled.volume import Volume
 from l0dist.mri.block import Block, BlockImage
 from l0dist.mri.coils.calibration import Calibration
@@ -38,7 +38,7 @@ class Coupled(Source):
     folder: str
     client: Any
     #: Kept from the first attempt, so that sums are rounded alike after a recovery.
-    cutting: Cutting | None = None
+    chunking: Chunking | None = None
     spans_cluster = True
 
     @classmethod
@@ -68,13 +68,18 @@ class Coupled(Source):
         return until_done(self.client, hooks, partial(self._attempt, block, calibration, settings))
 
     def _attempt(
-        self, volume: Volume, calibration: Calibration, settings: Settings, team: Team, hooks: Hooks
+        self,
+        volume: Volume,
+        calibration: Calibration,
+        settings: Settings,
+        executor: Executor,
+        hooks: Hooks,
     ) -> BlockImage:
         partition = self.partition
-        self.cutting = self.cutting or volume_cutting(
-            partition.block_shape, partition.coils, settings, team.lanes
+        self.chunking = self.chunking or volume_chunking(
+            partition.block_shape, partition.coils, settings, executor.threads
         )
-        space = SlabSpace(team, self.cutting)
+        space = SlabSpace(executor, self.chunking)
         check_shared(space, self.folder)
         store = SlabCheckpoints(space, checkpoint_folder(self.folder, volume.number), "")
         hooks = replace(hooks, checkpoints=store)

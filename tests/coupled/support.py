@@ -3,16 +3,16 @@
 import dask.array as da
 import numpy as np
 
-from l0dist.cluster.coupled.slabs import Cutting
+from l0dist.cluster.coupled.executors import LocalExecutor
+from l0dist.cluster.coupled.slabs import Chunking
 from l0dist.cluster.coupled.space import SlabSpace
-from l0dist.cluster.coupled.team import LocalTeam
 from l0dist.operators import PartialFourier, Wavelet
 from l0dist.solvers.options import option_types
 from l0dist.solvers.registry import method_class
 
 
 def local_space(slabs, alignment=1):
-    return SlabSpace(LocalTeam(), Cutting(slabs, alignment))
+    return SlabSpace(LocalExecutor(), Chunking(slabs, alignment))
 
 
 def whole(vector):

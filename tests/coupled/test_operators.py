@@ -91,7 +91,7 @@ def test_normal_waits_for_other_slabs_only_where_it_must(mask_shape, wavelet, st
     split = split_operator(PartialFourier(mask) @ Wavelet((16, 8), wavelet, levels=2), space)
     result = split.normal(space.load(np.ones((16, 8)), 0))
     space.flush()
-    assert (result.shape, space.team.traffic.stages) == ((16, 8), stages)
+    assert (result.shape, space.executor.traffic.stages) == ((16, 8), stages)
 
 
 @pytest.mark.parametrize(("real", "rows"), [(False, 36), (True, 36), (False, 1)])

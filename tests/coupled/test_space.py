@@ -48,7 +48,7 @@ def test_top_k_is_exact_with_ties_in_few_rounds(k, distinct):
     values = np.random.default_rng(k).integers(0, distinct, (2, 100, 100)).astype(np.float32)
     space = local_space(5)
     chosen = vectors.largest(space.load(values, 1), k)
-    assert space.team.traffic.round_trips <= 3
+    assert space.executor.traffic.round_trips <= 3
     expected = np.argsort(-values.ravel(), kind="stable")[:k]
     assert np.array_equal(np.flatnonzero(whole(chosen)), np.sort(expected))
 
@@ -78,10 +78,10 @@ def test_only_what_is_still_referred_to_stays_stored():
         x = space.split(space.split(x + 1, 1) * 2, 0) / 2
         assert vectors.norm(x)
     space.flush()
-    assert [number for number, slabs in space.team._lane.shelf._slabs.items() if slabs] == [
+    assert [number for number, slabs in space.executor._lane.shelf._slabs.items() if slabs] == [
         x.node.number
     ]
-    assert space.team.traffic.round_trips == 21
+    assert space.executor.traffic.round_trips == 21
     assert np.all(whole(x) == 21)
 
 

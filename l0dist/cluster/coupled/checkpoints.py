@@ -50,7 +50,7 @@ class SlabCheckpoints(ZarrCheckpoints):
             if axis is None:
                 arrays.append(stored[...])
             else:
-                layout = self._space.cutting.layout(stored.shape, axis)
+                layout = self._space.chunking.layout(stored.shape, axis)
                 arrays.append(self._space.build(layout, stored.dtype, _read, stored))
         self._space.flush()  # Damage must show now, while an earlier checkpoint can be tried.
         return arrays
@@ -77,7 +77,7 @@ def check_shared(space: SlabSpace, location: Location) -> None:
     except OSError as error:
         raise InputError(f"cannot write in {location}: {error.strerror or error}") from error
     try:
-        seen = space.visit(Layout((space.team.lanes,), 0, 1), _sees, probe)
+        seen = space.visit(Layout((space.executor.threads,), 0, 1), _sees, probe)
     finally:
         remove(probe)
     if not all(seen):

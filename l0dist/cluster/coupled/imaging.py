@@ -30,7 +30,7 @@ def reconstruct_volume(
 ) -> BlockImage:
     grid = volume.partition.block_shape
     kspace, fourier = volume.samples(space)
-    layout = space.cutting.layout(grid, fourier.image_axis - 1)
+    layout = space.chunking.layout(grid, fourier.image_axis - 1)
     if not fourier.measurement_count:
         return BlockImage(space.blank(grid, np.complex64))
     if not settings.kind.needs_model:
@@ -52,7 +52,7 @@ def _model(
     volume: Volume, kspace: SlabVector, axis: int, calibration: Calibration, settings: Settings
 ) -> _Model:
     """With the maps split along this axis of the grid."""
-    space, grid, cut = kspace.space, kspace.shape[1:], kspace.space.cutting.layout
+    space, grid, cut = kspace.space, kspace.shape[1:], kspace.space.chunking.layout
     if volume.scan.maps is not None or kspace.shape[0] == 1:
         if volume.scan.maps is None:
             maps = space.blank((1, 1, *grid), np.complex64, 2 + axis) + 1

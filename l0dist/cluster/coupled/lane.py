@@ -45,11 +45,11 @@ class Lane:
         for vector in stage.discard:
             self.shelf.discard(vector)
         results: dict[tuple[int, int], Any] = {}
-        lanes = len(self.roster.addresses)
+        threads = len(self.roster.addresses)
         # Overflow is reported by the driver, as a status.
         with np.errstate(all="ignore"):
             for count, steps in by_slab_count(stage.steps):
-                mine = [slab for slab in range(count) if owner(slab, count, lanes) == self.number]
+                mine = [slab for slab in range(count) if owner(slab, count, threads) == self.number]
                 windows = self._windows(steps, mine)
                 for slab in mine:
                     results |= self._run_slab(stage, steps, slab, windows)

@@ -10,14 +10,14 @@ import numpy as np
 from distributed import Client, default_client
 
 from l0dist.cluster.coupled.checkpoints import OptionalCheckpoints, SlabCheckpoints, check_shared
+from l0dist.cluster.coupled.executors import Executor, LocalExecutor
 from l0dist.cluster.coupled.inputs import lazy_array, shaped
 from l0dist.cluster.coupled.operators.base import SplitOperator
 from l0dist.cluster.coupled.operators.matrix import SplitMatrix
-from l0dist.cluster.coupled.operators.splitting import cutting_for, split_operator
+from l0dist.cluster.coupled.operators.splitting import chunking_for, split_operator
 from l0dist.cluster.coupled.recovery import until_done
-from l0dist.cluster.coupled.slabs import Cutting
+from l0dist.cluster.coupled.slabs import Chunking
 from l0dist.cluster.coupled.space import SlabSpace
-from l0dist.cluster.coupled.team import LocalTeam, Team
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.errors import InputError
 from l0dist.operators.base import Operator
@@ -48,7 +48,7 @@ def solve_coupled(
     x0 = options.pop("x0", None)
     chosen = make_method(method, options)
     operator = lazy_array(A, "A") if hasattr(A, "__dask_graph__") else as_operator(A)
-    trial = split_operator(operator, SlabSpace(LocalTeam(), Cutting(1)))
+    trial = split_operator(operator, SlabSpace(LocalExecutor(), Chunking(1)))
     data = shaped(b, "b", trial.output_shape)
     start = None if x0 is None else shaped(x0, "x0", trial.input_shape)
     del trial
@@ -76,16 +76,18 @@ class _Solve:
     #: Whether the location is the user's, and not a temporary folder.
     asked: bool
     #: Kept from the first attempt, so that sums are rounded alike after a recovery.
-    cutting: Cutting | None = None
+    chunking: Chunking | None = None
 
-    def attempt(self, team: Team, hooks: Hooks) -> Result:
-        self.cutting = self.cutting or cutting_for(self.operator, self.data.dtype, team.lanes)
-        space = SlabSpace(team, self.cutting)
+    def attempt(self, executor: Executor, hooks: Hooks) -> Result:
+        self.chunking = self.chunking or chunking_for(
+            self.operator, self.data.dtype, executor.threads
+        )
+        space = SlabSpace(executor, self.chunking)
         shared = self._location_is_shared(space)
         problem = self._problem(split_operator(self.operator, space))
         store = self._checkpoints(space, problem) if shared else None
         result = run(self.method, problem, replace(hooks, checkpoints=store))
-        details = _handed_over(result.details) | {"traffic": asdict(team.traffic)}
+        details = _handed_over(result.details) | {"traffic": asdict(executor.traffic)}
         result = replace(result, x=space.to_dask(result.x), details=details)
         if store:
             store.clear()

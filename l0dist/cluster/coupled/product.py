@@ -10,12 +10,12 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 
+from l0dist.cluster.coupled.executors import LocalExecutor, slab_keys
 from l0dist.cluster.coupled.inputs import shaped
-from l0dist.cluster.coupled.operators.splitting import cutting_for, split_operator
+from l0dist.cluster.coupled.operators.splitting import chunking_for, split_operator
 from l0dist.cluster.coupled.program import Slab, Step, Window, ancestry
 from l0dist.cluster.coupled.slabs import Region
 from l0dist.cluster.coupled.space import SlabSpace
-from l0dist.cluster.coupled.team import LocalTeam, slab_keys
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.operators.base import Operator
 
@@ -26,7 +26,7 @@ _MOST_SLABS_FROM_CHUNKS = 16
 def apply_operator(operator: Operator, array: Any) -> da.Array:
     x = shaped(array, "the Dask array", operator.input_shape)
     slabs = min(x.npartitions, _MOST_SLABS_FROM_CHUNKS)
-    space = SlabSpace(LocalTeam(), cutting_for(operator, operator.input_dtype(x.dtype), slabs))
+    space = SlabSpace(LocalExecutor(), chunking_for(operator, operator.input_dtype(x.dtype), slabs))
     split = split_operator(operator, space)
     product = _as_graph(split.forward(space.load(x, split.input_axis())))
     # A solve's result computes on its own client, and so must what is made from it.

@@ -1,4 +1,4 @@
-"""Carrying on when a worker dies: form a new team, load the problem again, and resume."""
+"""Carrying on when a worker dies: form a new executor, load the problem again, and resume."""
 
 import logging
 import time
@@ -9,8 +9,13 @@ from typing import TypeVar
 
 from distributed import Client
 
+from l0dist.cluster.coupled.executors import (
+    ClusterExecutor,
+    Executor,
+    LocalExecutor,
+    worker_threads,
+)
 from l0dist.cluster.coupled.shelf import SlabsLostError
-from l0dist.cluster.coupled.team import ClusterTeam, LocalTeam, Team, worker_threads
 from l0dist.errors import RunError
 from l0dist.solvers.driver import Hooks, Progress
 
@@ -24,11 +29,11 @@ _log = logging.getLogger(__name__)
 
 
 def until_done(
-    client: Client | None, hooks: Hooks, attempt: Callable[[Team, Hooks], Outcome]
+    client: Client | None, hooks: Hooks, attempt: Callable[[Executor, Hooks], Outcome]
 ) -> Outcome:
-    """Call `attempt` with a fresh team until no worker is lost. It must resume by itself."""
+    """Call `attempt` with a fresh executor until no worker is lost. It must resume by itself."""
     if client is None:
-        with closing(LocalTeam()) as local:
+        with closing(LocalExecutor()) as local:
             return attempt(local, hooks)
     furthest: dict[str, int] = {}
     losses = workers = 0
@@ -42,8 +47,8 @@ def until_done(
     while True:
         workers = _wait_for_workers(client, workers, hooks)
         try:
-            with closing(ClusterTeam(client, hooks.raise_if_cancelled)) as team:
-                return attempt(team, replace(hooks, on_progress=note))
+            with closing(ClusterExecutor(client, hooks.raise_if_cancelled)) as executor:
+                return attempt(executor, replace(hooks, on_progress=note))
         except SlabsLostError as error:
             losses += 1
             if losses >= _MOST_LOSSES_WITHOUT_PROGRESS:

@@ -62,13 +62,13 @@ class Layout:
         start, stop = self.span(slab)
         return (*self.shape[: self.axis], stop - start, *self.shape[self.axis + 1 :])
 
-    def thickened(self, rows: int, itemsize: int, lanes: int) -> "Layout":
-        """With up to `rows` rows a slab, as far as memory and an even load on the lanes allow."""
+    def thickened(self, rows: int, itemsize: int, threads: int) -> "Layout":
+        """With up to `rows` rows a slab, as far as memory and an even load on the threads allow."""
         affordable = 2 * SLAB_BYTES * self.length // (itemsize * math.prod(self.shape))
         rows = min(rows, affordable)
         if rows < 2 * self.rows:
             return self
-        count = min(self.count, lanes * math.ceil(self.length / rows / lanes))
+        count = min(self.count, threads * math.ceil(self.length / rows / threads))
         return self if count == self.count else replace(self, rows=math.ceil(self.length / count))
 
     def runs(self, slab: int) -> Iterator[tuple[int, Region]]:
@@ -95,7 +95,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Cutting:
+class Chunking:
     """The rule that cuts every vector of a problem, so that equal lengths are cut alike."""
 
     slabs: int
@@ -103,11 +103,13 @@ class Cutting:
     alignment: int = 1
 
     @classmethod
-    def choose(cls, largest_bytes: int, length: int, lanes: int, alignment: int = 1) -> "Cutting":
+    def choose(
+        cls, largest_bytes: int, length: int, threads: int, alignment: int = 1
+    ) -> "Chunking":
         """The same number of slabs for each lane, small, but aligned if that is at all sensible."""
-        each = math.ceil(largest_bytes / SLAB_BYTES / lanes)
-        aligned = max(1, length // alignment // lanes)
-        return cls(lanes * (min(each, aligned) if each <= 8 * aligned else each), alignment)
+        each = math.ceil(largest_bytes / SLAB_BYTES / threads)
+        aligned = max(1, length // alignment // threads)
+        return cls(threads * (min(each, aligned) if each <= 8 * aligned else each), alignment)
 
     def layout(self, shape: Shape, axis: int) -> Layout:
         rows = math.ceil(shape[axis] / self.slabs)
@@ -125,6 +127,6 @@ def first_long_axis(shape: Shape, slabs: int) -> int:
     return next(axis for axis, size in enumerate(shape) if size >= min(slabs, 8, max(shape)))
 
 
-def owner(slab: int, slabs: int, lanes: int) -> int:
+def owner(slab: int, slabs: int, threads: int) -> int:
     """The lane that keeps a slab. Neighbours share a lane, so most halos cross no network."""
-    return slab * lanes // slabs
+    return slab * threads // slabs

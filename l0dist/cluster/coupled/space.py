@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from l0dist.cluster.coupled import program, selection
+from l0dist.cluster.coupled.executors import Executor
 from l0dist.cluster.coupled.program import Node, Slab, Step, Window
-from l0dist.cluster.coupled.slabs import Cutting, Layout, along, first_long_axis
-from l0dist.cluster.coupled.team import Team
+from l0dist.cluster.coupled.slabs import Chunking, Layout, along, first_long_axis
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.operators.base import Shape
 from l0dist.solvers.reductions import Reduction
@@ -45,14 +45,14 @@ class Rows(NamedTuple):
 
 
 class SlabSpace:
-    def __init__(self, team: Team, cutting: Cutting) -> None:
-        self.team, self.cutting = team, cutting
+    def __init__(self, executor: Executor, chunking: Chunking) -> None:
+        self.executor, self.chunking = executor, chunking
         self._handles: WeakValueDictionary[int, SlabVector] = WeakValueDictionary()
         self._stored: set[int] = set()
 
     def load(self, array: Any, axis: int, dtype: DTypeLike | None = None) -> SlabVector:
         """A NumPy, sparse or Dask array with any chunks, split along `axis`."""
-        node = Node(self.cutting.layout(array.shape, axis), source=array)
+        node = Node(self.chunking.layout(array.shape, axis), source=array)
         return self._handle(node, array.dtype).astype(array.dtype if dtype is None else dtype)
 
     def build(
@@ -72,12 +72,12 @@ class SlabSpace:
 
     def blank(self, shape: Shape, dtype: DTypeLike, axis: int | None = None) -> SlabVector:
         """Zeros."""
-        axis = first_long_axis(shape, self.cutting.slabs) if axis is None else axis
-        return self.build(self.cutting.layout(shape, axis), dtype, _zeros, np.dtype(dtype))
+        axis = first_long_axis(shape, self.chunking.slabs) if axis is None else axis
+        return self.build(self.chunking.layout(shape, axis), dtype, _zeros, np.dtype(dtype))
 
     def split(self, vector: SlabVector, axis: int) -> SlabVector:
         """The same vector split along `axis`: a transpose, unless it is so already."""
-        layout = self.cutting.layout(vector.shape, axis)
+        layout = self.chunking.layout(vector.shape, axis)
         if vector.layout == layout:
             return vector
         return self.blockwise(layout, vector.dtype, np.asarray, Rows(vector, axis, layout.spans))
@@ -95,8 +95,8 @@ class SlabSpace:
         self, function: Callable[..., Any], halo: int, *vectors: SlabVector, axis: int = 0
     ) -> SlabVector:
         like = vectors[0]
-        layout = self.cutting.layout(like.shape, axis)
-        layout = layout.thickened(_ROWS_PER_HALO * halo, like.dtype.itemsize, self.team.lanes)
+        layout = self.chunking.layout(like.shape, axis)
+        layout = layout.thickened(_ROWS_PER_HALO * halo, like.dtype.itemsize, self.executor.threads)
         spans = [(max(0, a - halo), min(layout.length, b + halo)) for a, b in layout.spans]
         rows = (Rows(vector, axis, spans) for vector in vectors)
         return self.split(self.build(layout, like.dtype, _with_halo, function, halo, *rows), axis)
@@ -134,7 +134,7 @@ class SlabSpace:
 
     def to_dask(self, vector: SlabVector) -> da.Array:
         self.flush()
-        return self.team.collect(vector.node, vector.dtype)
+        return self.executor.collect(vector.node, vector.dtype)
 
     def _handle(self, node: Node, dtype: DTypeLike) -> SlabVector:
         self._handles[node.number] = vector = SlabVector(self, node, dtype)
@@ -160,11 +160,11 @@ class SlabSpace:
         nodes = program.ancestry([*wanted.values(), *reports])
         for node in nodes:
             if node.source is not None:
-                self.team.load(node)
+                self.executor.load(node)
                 self._stored.add(node.number)
         steps = [node.step for node in nodes if node.step]
         stages = program.schedule(steps, self._stored, wanted, {node.number for node in reports})
-        results = self.team.run(stages)
+        results = self.executor.run(stages)
         self._stored = program.left_behind(stages, self._stored)
         for node in nodes:
             node.forget_recipe()

@@ -103,11 +103,11 @@ class Volume:
     def samples(self, space: SlabSpace) -> tuple[SlabVector, SplitFourier]:
         """K-space, zero off the mask, and the transform that leads to it from coil images."""
         grid, coils = self.partition.block_shape, self.partition.coils
-        _, axis = split_axes(grid, space.cutting.slabs)
-        layout = space.cutting.layout((coils, *grid), 1 + axis)
+        _, axis = split_axes(grid, space.chunking.slabs)
+        layout = space.chunking.layout((coils, *grid), 1 + axis)
         kspace = space.build(layout, np.complex64, _kspace, self.scan.kspace, *self._place)
         if self.scan.mask is None:
-            mask = space.blockwise(space.cutting.layout(grid, axis), bool, np.any, kspace, 0)
+            mask = space.blockwise(space.chunking.layout(grid, axis), bool, np.any, kspace, 0)
         else:
             given = self.partition.cut(self.scan.mask, self.number)[0]
             mask = space.load(np.broadcast_to(given, grid), axis)
@@ -122,7 +122,7 @@ class Volume:
         """(set, coil, *grid), split along this axis of the grid."""
         maps, partition = self.scan.maps, self.partition
         sets = maps.shape[-1] if len(maps.shape) > len(self.scan.axes) else 1
-        layout = space.cutting.layout((sets, partition.coils, *partition.block_shape), 2 + axis)
+        layout = space.chunking.layout((sets, partition.coils, *partition.block_shape), 2 + axis)
         return space.build(layout, np.complex64, _maps, maps, *self._place)
 
     @property

@@ -34,11 +34,11 @@ class Chirp:
         self, space: SlabSpace, n: int, period: int, ab: tuple[int, int], cd: tuple[int, int]
     ) -> None:
         self._space, self._period, self._coefficients = space, period, (*ab, *cd)
-        self._line = space.cutting.layout((n,), 0)
+        self._line = space.chunking.layout((n,), 0)
         width = 1 << (math.isqrt(n).bit_length() - 1)
         height = math.ceil(n / width)
         self._folded = Layout((height, width), 0, math.ceil(self._line.rows / width))
-        self._padded = space.cutting.layout((scipy.fft.next_fast_len(2 * height), width), 1)
+        self._padded = space.chunking.layout((scipy.fft.next_fast_len(2 * height), width), 1)
         self._tables: dict[np.dtype, _Tables] = {}
 
     def forward(self, x: SlabVector) -> SlabVector:
@@ -55,7 +55,7 @@ class Chirp:
         grid = space.blockwise(self._folded, x.dtype, _fold, Rows(x, 0, spans), width)
         grid = self._first_steps(space.split(grid, 1), tables.twiddles)
         grid = space.split(space.apply(_filter_rows, grid, tables.spectrum), 1)
-        columns = space.cutting.layout(self._folded.shape, 1)
+        columns = space.chunking.layout(self._folded.shape, 1)
         grid = space.blockwise(columns, x.dtype, _last_step, grid, tables.twiddles, height)
         spans = [(a // width, math.ceil(b / width)) for a, b in self._line.spans]
         return space.build(self._line, x.dtype, _unfold, Rows(grid, 0, spans))

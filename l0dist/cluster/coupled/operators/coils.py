@@ -26,7 +26,7 @@ class SplitCoils(SplitOperator):
         return self._applied(Coils.adjoint, y, self.input_shape)
 
     def column_norms(self) -> SlabVector:
-        layout = self.space.cutting.layout(self.input_shape, self._axis)
+        layout = self.space.chunking.layout(self.input_shape, self._axis)
         real = np.finfo(self._maps.dtype).dtype
         return self.space.blockwise(layout, real, _on_slab, Coils.column_norms, self._maps)
 
@@ -34,7 +34,7 @@ class SplitCoils(SplitOperator):
         return max(self.space.visit(self._maps.layout, _bound, self._maps))
 
     def _applied(self, method: Callable[..., Vector], x: SlabVector, shape: Shape) -> SlabVector:
-        layout, x = self.space.cutting.layout(shape, self._axis), self.space.split(x, self._axis)
+        layout, x = self.space.chunking.layout(shape, self._axis), self.space.split(x, self._axis)
         dtype = self.input_dtype(x.dtype)
         return self.space.blockwise(layout, dtype, _on_slab, method, self._maps, x)
 

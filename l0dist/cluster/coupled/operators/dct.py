@@ -22,7 +22,7 @@ class SplitDCT(SplitOperator):
         self._chirp = Chirp(space, n, 4 * n, (2, 1), (1, 0))
         self._rows = space.load(whole.rows, 0)
         self._has_mean = bool(whole.rows.min() == 0)
-        line, chosen = space.cutting.layout((n,), 0), self._rows.layout
+        line, chosen = space.chunking.layout((n,), 0), self._rows.layout
         meets = np.zeros((chosen.count, line.count), bool)
         for slab in range(chosen.count):
             meets[slab, whole.rows[chosen.region(slab)] // line.rows] = True

@@ -46,7 +46,7 @@ class SplitFourier(SplitOperator):
         self._grid = tuple(range(self._first, len(self.input_shape)))
         self._varying = tuple(self._first + axis for axis in varying)
         self.image_axis, self.kspace_axis = (
-            self._first + axis for axis in split_axes(mask.shape, space.cutting.slabs)
+            self._first + axis for axis in split_axes(mask.shape, space.chunking.slabs)
         )
         self._masks: dict[int, SlabVector] = {}
 

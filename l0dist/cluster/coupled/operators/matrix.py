@@ -38,14 +38,14 @@ class SplitMatrix(SplitOperator):
         space, dtype = self.space, self.input_dtype(x.dtype)
         by_block = Layout((x.layout.count, *self.output_shape), 0, 1)
         parts = space.blockwise(by_block, dtype, _partial_product, self._like(x), x)
-        layout = space.cutting.layout(self.output_shape, 0)
+        layout = space.chunking.layout(self.output_shape, 0)
         return space.blockwise(layout, dtype, np.sum, Rows(parts, 1, layout.spans), 0)
 
     def adjoint(self, y: SlabVector) -> SlabVector:
         return self._adjoint(self._like(y), y)
 
     def column_norms(self) -> SlabVector:
-        layout = self.space.cutting.layout(self.input_shape, 0)
+        layout = self.space.chunking.layout(self.input_shape, 0)
         return self.space.blockwise(layout, float, matrix_column_norms, self.blocks, self._sparse)
 
     def pseudo_inverse(self, y: SlabVector) -> SlabVector | None:
@@ -68,7 +68,7 @@ class SplitMatrix(SplitOperator):
         return self.space.load(da.from_delayed(inverse, gram.shape, gram.dtype) @ matrix, 1)
 
     def _adjoint(self, blocks: SlabVector, y: SlabVector) -> SlabVector:
-        layout = self.space.cutting.layout(self.input_shape, 0)
+        layout = self.space.chunking.layout(self.input_shape, 0)
         everything = Rows(y, 0, [(0, y.size)] * layout.count)
         dtype = self.input_dtype(y.dtype)
         return self.space.blockwise(layout, dtype, adjoint_product, blocks, everything)

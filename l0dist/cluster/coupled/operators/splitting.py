@@ -13,7 +13,7 @@ from l0dist.cluster.coupled.operators.dct import SplitDCT
 from l0dist.cluster.coupled.operators.fourier import LineFourier, SplitFourier
 from l0dist.cluster.coupled.operators.matrix import SplitMatrix
 from l0dist.cluster.coupled.operators.wavelet import SplitWavelet
-from l0dist.cluster.coupled.slabs import Cutting, first_long_axis, wavelet_alignment
+from l0dist.cluster.coupled.slabs import Chunking, first_long_axis, wavelet_alignment
 from l0dist.cluster.coupled.space import SlabSpace
 from l0dist.errors import InputError
 from l0dist.operators.algebra import Adjoint, Composition
@@ -56,7 +56,7 @@ def split_operator(operator: Operator | da.Array, space: SlabSpace) -> SplitOper
     )
 
 
-def cutting_for(operator: Operator | da.Array, dtype: np.dtype, lanes: int) -> Cutting:
+def chunking_for(operator: Operator | da.Array, dtype: np.dtype, threads: int) -> Chunking:
     """Slabs that suit all of an operator's factors."""
     entries, length, alignment = 1, 1, 1
     for factor in _factors(operator):
@@ -66,11 +66,11 @@ def cutting_for(operator: Operator | da.Array, dtype: np.dtype, lanes: int) -> C
         entries = max(entries, *factor.shape)
         if isinstance(factor, Wavelet) and factor.axes:
             grid = tuple(factor.input_shape[axis] for axis in factor.axes)
-            length = grid[first_long_axis(grid, lanes)]
+            length = grid[first_long_axis(grid, threads)]
             alignment = wavelet_alignment(factor.name, factor.levels)
     if alignment == 1:
         length = entries
-    return Cutting.choose(entries * dtype.itemsize, length, lanes, alignment)
+    return Chunking.choose(entries * dtype.itemsize, length, threads, alignment)
 
 
 def _factors(operator: Any) -> Iterator[Any]:

@@ -24,7 +24,7 @@ from l0dist.cluster.coupled.shelf import Shelf, SlabsLostError
 from l0dist.errors import RunError
 
 _POLL_SECONDS = 0.5
-# Beyond this many lanes, one barrier task is cheaper than each waiting for all the others.
+# Beyond this many threads, one barrier task is cheaper than each waiting for all the others.
 _DIRECT_BARRIER = 8
 
 
@@ -37,8 +37,8 @@ class Traffic:
     bytes_between_workers: int = 0
 
 
-class Team(Protocol):
-    lanes: int
+class Executor(Protocol):
+    threads: int
     traffic: Traffic
 
     def load(self, node: Node) -> None:
@@ -47,15 +47,15 @@ class Team(Protocol):
     def run(self, stages: list[Stage]) -> dict[tuple[int, int], Any]: ...
 
     def collect(self, node: Node, dtype: np.dtype) -> da.Array:
-        """A stored vector as a Dask array, which outlives the team."""
+        """A stored vector as a Dask array, which outlives the executor."""
 
     def close(self) -> None: ...
 
 
-class LocalTeam:
+class LocalExecutor:
     """This thread alone, for a Dask array with no cluster."""
 
-    lanes = 1
+    threads = 1
 
     def __init__(self) -> None:
         self.traffic = Traffic()
@@ -82,7 +82,7 @@ class LocalTeam:
         self._lane.shelf.close()
 
 
-class ClusterTeam:
+class ClusterExecutor:
     """Every thread of every worker that a client has now. Losing one raises SlabsLostError."""
 
     def __init__(self, client: distributed.Client, check: Callable[[], None]) -> None:
@@ -91,7 +91,7 @@ class ClusterTeam:
         addresses = tuple(each for each in sorted(threads) for _ in range(threads[each]))
         if not addresses:
             raise SlabsLostError("the cluster has no workers")
-        self.lanes, self.traffic = len(addresses), Traffic()
+        self.threads, self.traffic = len(addresses), Traffic()
         self._client, self._check = client, check
         self._roster = Roster(uuid.uuid4().hex, addresses)
         self._serial = itertools.count()
@@ -124,7 +124,7 @@ class ClusterTeam:
         homes: dict[Any, str] = {}
         earlier: list[Any] = []
         for stage in stages:
-            keys, pickled = self._keys("stage", self.lanes), cloudpickle.dumps(stage)
+            keys, pickled = self._keys("stage", self.threads), cloudpickle.dumps(stage)
             everyone = earlier
             if len(earlier) > _DIRECT_BARRIER:
                 everyone = self._keys("barrier", 1)
