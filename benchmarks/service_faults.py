@@ -1,207 +1,280 @@
 """Jobs under fire: SIGKILL of clients, workers, the scheduler and the service, at seeded moments.
 
-Half the jobs run on the service's own cluster, and half on a scheduler that it joins over TLS.
+Several services run side by side, so that one's restart overlaps another's work. One joins a
+scheduler over TLS, and the others have their own clusters. Every result is compared with that of
+an undisturbed run.
 """
 
 import argparse
+import io
+import os
 import random
 import subprocess
+import sys
 import tempfile
 import time
 from collections import Counter
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, redirect_stdout, suppress
+from dataclasses import dataclass
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import psutil
 
-import l0dist
 from benchmarks import service_rig as rig
 from benchmarks.measure import print_table, verdict
-from l0dist.mri.simulation import simulate
-from l0dist.operators import PartialDCT
+from benchmarks.service_cases import SMALL, SPREAD, Case, make_case
+from l0dist.cli.main import app
 
 KINDS = ("client", "worker", "scheduler", "service")
+FAULTS = ("lost", "duplicated", "wrong", "orphans", "broken off")
+JOBS = (*SMALL, *SPREAD)
+# Of the kills, the rest are of a service's own workers, which are the quickest to replace.
+_SHARES = {"client": 0.12, "scheduler": 0.02, "service": 0.04, "joined worker": 0.02}
+#: After this many hits no worker is killed for a job's sake, so that it can finish.
+_MOST_HITS = 4
+_TRACE = str(Path(__file__).with_name("service_trace.py"))
+
+Totals = Counter[Any]
 
 
-def make_case(number: int) -> tuple[Any, dict[str, Any]]:
-    """Every job has its own data, so that one job's result cannot pass for another's."""
-    if number % 4 == 3:
-        generator = np.random.default_rng(number)
-        operator = PartialDCT(512, generator.choice(512, 200, replace=False))
-        x = generator.standard_normal(512) * (generator.random(512) < 0.03)
-        return (operator, operator @ x), {"method": "pdasc"}
-    scan = simulate((32, 32), coils=4, rate=2, seed=number, centre=12)[0]
-    if number % 10 == 4:  # With a limit this high, the planner spreads it over the cluster.
-        slices = np.stack([(1 + index / 8) * scan.kspace for index in range(8)])
-        return l0dist.Scan(slices, ("slice", *scan.axes)), {"max_iterations": 10**4}
-    if number % 10 == 6:
-        return scan, {"grid": {"weight": [0.003, 0.01, 0.1, 0.3]}}
-    return scan, {"max_iterations": 200, "tolerance": 0}
+@dataclass
+class Entry:
+    """A job that the service has acknowledged."""
 
-
-def is_right(number: int, result: Any) -> bool:
-    subject, options = make_case(number)
-    if isinstance(subject, tuple):
-        found, expected = result.x, l0dist.solve(*subject, **options).x
-    elif "grid" in options:
-        tables = result.table, l0dist.sweep(subject, workers=0, progress=False, **options).table
-        found, expected = (table["score"].to_numpy() for table in tables)
-    else:
-        found, expected = result.image, l0dist.reconstruct(subject, workers=0, **options).image
-    return bool(np.linalg.norm(found - expected) <= 1e-3 * np.linalg.norm(expected))
+    case: Case
+    job: Any
+    hits: int = 0
 
 
 class Trial:
-    """One service and its cluster. Whatever is killed is started again, as systemd would."""
+    """One service and its cluster. Whatever is killed is started again, as systemd would.
+
+    One small job and one that spreads are kept in flight, so each task has a known owner.
+    """
 
     def __init__(self, folder: Path, stack: ExitStack, joined: bool, seed: int) -> None:
         self.folder, self.random = folder, random.Random(seed)
-        self.acknowledged: dict[int, str] = {}
-        self.kills: Counter[str] = Counter()
-        self.orphans = 0
+        self.totals: Totals = Counter()
+        self.flying: dict[tuple[str, ...], Entry] = {}
         self.workers: list[rig.Daemon] = []
-        flags: list[Any] = ["--workers", 2]
+        self.traces = folder / "traces"
+        self.traces.mkdir()
+        traced = ["env", f"L0DIST_TRACE_FOLDER={self.traces}"]
+        traced.append(f"DASK_DISTRIBUTED__WORKER__PRELOAD={[_TRACE]}")
+        flags: list[Any] = ["--workers", 2, "--memory-limit", "1GB"]
         if joined:
             certificates, port = rig.make_certificates(folder / "tls"), rig.free_port()
             address = f"tls://127.0.0.1:{port}"
-            self.scheduler = stack.enter_context(
-                rig.start_scheduler(certificates, "127.0.0.1", port)
-            )
+            scheduler = rig.start_scheduler(certificates, "127.0.0.1", port)
+            self.scheduler = stack.enter_context(scheduler)
             for _ in range(2):
-                worker = rig.start_worker(certificates, "127.0.0.1", address)
+                worker = rig.start_worker(certificates, "127.0.0.1", address, traced)
                 self.workers.append(stack.enter_context(worker))
             flags = ["--scheduler", address, *rig.tls_flags(certificates, "client")]
-        self.server = stack.enter_context(rig.Server(folder / "workspace", *flags))
+        self.server = stack.enter_context(rig.Server(folder / "workspace", *flags, prefix=traced))
         self.service = stack.enter_context(self.server.connect())
 
-    def run(self, numbers: list[int], kinds: list[str]) -> None:
-        self.random.shuffle(kinds)
-        for index, kind in enumerate(kinds):
-            batch = numbers[index :: len(kinds)]
-            if kind == "client":
-                self.kill_client(batch[0])
-                for number in batch:
-                    self.submit(number)
-            else:
-                self.kill_amid(batch, kind)
-            self.kills[kind] += 1
-        self.wait_for(lambda: all(job.finished for job in self.service.jobs()), "the jobs", 900)
+    def kill(self, kind: str) -> None:
+        killers = {"client": self._kill_client, "worker": self._kill_worker}
+        hit = killers[kind]() if kind in killers else self._kill_daemon(kind)
+        self.totals.update([kind, *([("effective", kind)] if hit else [])])
+        for entry in hit:
+            self.totals["interrupted", entry.case.kind] += not entry.hits
+            entry.hits += 1
+            self.totals[entry.case.kind, kind] += 1
 
-    def kill_amid(self, batch: list[int], kind: str) -> None:
-        # An endless job makes sure that something is running when the kill comes.
-        decoy = self.service.submit(make_case(0)[0], name="decoy", priority=1, **rig.ENDLESS)
-        self.wait_for(lambda: self.server.runner_of(decoy.id), "a job to run")
-        for number in batch:
-            self.submit(number)
-        time.sleep(self.random.uniform(0, 0.15))
-        self.kill(kind, decoy.id)
-        decoy.cancel()
+    def finish(self, jobs: int) -> Totals:
+        """Go on until there have been this many jobs, and audit the service's list of them."""
+        self._wait_for(lambda: self.totals["jobs"] >= jobs, "enough jobs", seconds=900)
+        self._wait_for(lambda: not self.flying, "the last jobs", submitting=False)
+        names = Counter(job.name for job in self.service.jobs())
+        self.totals["duplicated"] = names.total() - len(names)
+        return self.totals
 
-    def submit(self, number: int) -> None:
-        if number not in self.acknowledged:
-            subject, options = make_case(number)
-            self.acknowledged[number] = self.service.submit(subject, name=str(number), **options).id
+    def _wait_for(
+        self, condition: Callable[[], Any], what: str, submitting: bool = True, seconds: float = 180
+    ) -> Any:
+        """Meanwhile restart workers, check the jobs that end, and submit others."""
 
-    def wait_for(self, condition: Any, what: str, seconds: float = 180) -> None:
-        def supervised() -> Any:
+        def attend() -> Any:
             for worker in self.workers:
                 if worker.process.poll() is not None:
                     worker.start()
+            for kinds in (SMALL, SPREAD):
+                if kinds in self.flying and self.flying[kinds].job.status().finished:
+                    self._check(self.flying.pop(kinds))
+                if submitting and kinds not in self.flying:
+                    case, name = self._next_case(kinds)
+                    job = self.service.submit(case.subject, name=name, retries=100, **case.options)
+                    self.flying[kinds] = Entry(case, job)
             return condition()
 
-        rig.until(supervised, what, seconds)
+        return rig.until(attend, what, seconds, pause=0.05)
 
-    def kill_client(self, number: int) -> None:
+    def _next_case(self, kinds: tuple[str, ...]) -> tuple[Case, str]:
+        kind = kinds[self.totals[kinds] % len(kinds)]
+        self.totals.update(["jobs", kinds, ("jobs", kind)])
+        return make_case(kind, self.totals["jobs", kind]), str(self.totals["jobs"])
+
+    def _check(self, entry: Entry) -> None:
+        status, kind = entry.job.status(), entry.case.kind
+        self.totals["checked"] += 1
+        self.totals["restarted", kind] += status.attempts > 1
+        if status.state != "succeeded" or not entry.case.is_right(entry.job):
+            fault = "wrong" if status.state == "succeeded" else "lost"
+            self.totals[fault] += 1
+            print(f"{fault}: a job of kind {kind}: {status.summary()}", file=sys.stderr)
+
+    def _kill_client(self) -> list[Entry]:
         """Kill `submit` around the moment that it is heard, then run it again with the same key."""
-        subject, options = make_case(number)
-        source = self.folder / f"input-{number}.npy"
-        if isinstance(subject, tuple):
-            np.save(source, np.stack([subject[0] @ column for column in np.eye(512)], axis=1))
-            np.save(self.folder / "rhs.npy", subject[1])
-            flags = ["--rhs", str(self.folder / "rhs.npy")]
-        else:
-            np.save(source, subject.kspace)
-            flags = ["--axes", ",".join(subject.axes)]
-        for name, value in options.items():
-            if name == "grid":
-                flags += ["--grid", "weight=" + ",".join(map(str, value["weight"]))]
-            else:
-                flags += ["--method", value] if name == "method" else ["--set", f"{name}={value}"]
-        flags += ["--name", str(number), "--idempotency-key", f"key-{number}"]
-        command = [*rig.L0DIST, "submit", str(source), *flags, "--workspace", self.server.workspace]
+        self._wait_for(lambda: len(self.flying) < 2, "a job to end", submitting=False)
+        kinds = self.random.choice([kinds for kinds in (SMALL, SPREAD) if kinds not in self.flying])
+        case, name = self._next_case(kinds)
+        command = ["submit", *case.as_arguments(self.folder), "--name", name, "--retries", "100"]
+        command += ["--idempotency-key", name, "--workspace", str(self.server.workspace)]
         jobs = self.server.workspace / "jobs"
-        before = set(jobs.iterdir())
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as client:
-            while set(jobs.iterdir()) <= before and client.poll() is None:
-                time.sleep(0.0005)
+        before = jobs.stat().st_mtime_ns
+        with subprocess.Popen([*rig.L0DIST, *command], stdout=subprocess.PIPE) as client:
+            while jobs.stat().st_mtime_ns == before and client.poll() is None:
+                time.sleep(0.002)
             time.sleep(self.random.uniform(0, 0.01))
             client.kill()
-        self.acknowledged[number] = subprocess.check_output(command, text=True).strip()
+            answered = client.communicate()[0]
+        with redirect_stdout(io.StringIO()) as printed:
+            app(command, standalone_mode=False)
+        self.flying[kinds] = Entry(case, self.service.job(printed.getvalue().strip()))
+        return [] if answered else [self.flying[kinds]]
 
-    def kill(self, kind: str, decoy_id: str) -> None:
-        if kind == "worker":
-            running = [job.id for job in self.service.jobs("running") if not job.estimate["spread"]]
-            victims = (self.server.runner_of(job_id) for job_id in [*running, decoy_id])
-            with suppress(psutil.NoSuchProcess):
-                next(filter(None, victims)).kill()
-        elif kind == "scheduler":
-            self.scheduler.kill()
-            self.scheduler.start()
-        else:
-            family = self.server.family()
-            self.server.kill()
-            self.server.start()
-            self.orphans += sum(map(rig.is_alive, family))
+    def _kill_worker(self) -> list[Entry]:
+        def aim() -> psutil.Process | None:
+            time.sleep(self.random.uniform(0, 0.1))
+            pids = [int(path.name) for path in self.traces.iterdir()]
+            pids = [pid for pid in pids if any(e.hits < _MOST_HITS for e in self._running_on(pid))]
+            family = [p for daemon in (self.server, *self.workers) for p in daemon.family()]
+            busy = [process for process in family if process.pid in pids and rig.is_alive(process)]
+            return self.random.choice(busy) if busy else None
 
-    def audit(self) -> Counter[str]:
-        jobs = [job for job in self.service.jobs() if job.name != "decoy"]
-        names = Counter(job.name for job in jobs)
-        done = {job.id for job in jobs if job.state == "succeeded"}
-        return Counter(
-            jobs=len(self.acknowledged),
-            restarted=sum(job.attempts > 1 for job in jobs),
-            lost=len(set(self.acknowledged.values()) - done),
-            duplicated=names.total() - len(names),
-            wrong=sum(
-                not is_right(number, self.service.job(job_id).result())
-                for number, job_id in self.acknowledged.items()
-                if job_id in done
-            ),
-            orphans=self.orphans,
-        )
+        victim = self._wait_for(aim, "a busy worker")
+        victim.kill()
+        rig.until(lambda: not rig.is_alive(victim), "the worker to die")
+        hit = [entry for entry in self._running_on(victim.pid) if self._is_under_way(entry)]
+        (self.traces / str(victim.pid)).unlink(missing_ok=True)
+        return hit
+
+    def _running_on(self, pid: int) -> list[Entry]:
+        """The job whose task a worker is running, or was when it died."""
+        with suppress(FileNotFoundError, KeyError):
+            key = (self.traces / str(pid)).read_text()
+            if key.startswith("job-"):
+                return [entry for entry in self.flying.values() if entry.job.id in key]
+            return [self.flying[SPREAD]] if key else []
+        return []
+
+    def _is_under_way(self, entry: Entry) -> bool:
+        """Whether its own code has begun, and has not yet committed a result."""
+        folder = self.server.workspace / "jobs" / entry.job.id
+        return any(folder.glob("attempt-*/claim")) and not any(folder.glob("*/outcome.json"))
+
+    def _kill_daemon(self, kind: str) -> list[Entry]:
+        def under_way() -> list[tuple[Entry, int]]:
+            time.sleep(self.random.uniform(0, 0.3))
+            found = [(entry, entry.job.status()) for entry in self.flying.values()]
+            running = [(entry, now.attempts) for entry, now in found if now.state == "running"]
+            return [pair for pair in running if self._is_under_way(pair[0])]
+
+        running = self._wait_for(under_way, "a job to be under way")
+        daemon = self.scheduler if kind == "scheduler" else self.server
+        family = daemon.family()
+        daemon.kill()
+        running = [pair for pair in running if self._is_under_way(pair[0])]
+        daemon.start()
+        self.totals["orphans"] += sum(map(rig.is_alive, family))
+
+        def has_moved_on(entry: Entry, attempts: int) -> bool:
+            now = entry.job.status()
+            return bool(now.finished or now.attempts > attempts)
+
+        hit = []
+        for entry, attempts in running:
+            self._wait_for(lambda pair=(entry, attempts): has_moved_on(*pair), "a job to resume")
+            hit += [entry] if entry.job.status().attempts > attempts else []
+        return hit
 
 
-def run_trial(folder: Path, numbers: range, kinds: list[str], seed: int) -> Counter[str]:
-    """What became of the jobs, and the kills of each kind."""
+def run_trial(folder: Path, jobs: int, kinds: list[str], seed: int) -> Totals:
+    """Make these kills amid at least this many jobs, and count what became of them."""
     with ExitStack() as stack:
         trial = Trial(folder, stack, "scheduler" in kinds, seed)
-        trial.run(list(numbers), kinds)
-        totals = trial.audit()
-        totals.update(trial.kills)
-        return totals
+        began = time.monotonic()
+        for done, kind in enumerate(trial.random.sample(kinds, len(kinds)), start=1):
+            trial.kill(kind)
+            if done % 10 == 0 or done == len(kinds):
+                faults = sum(trial.totals[name] for name in FAULTS)
+                print(
+                    f"{folder.name}: {done}/{len(kinds)} kills, {trial.totals['checked']} jobs "
+                    f"checked, {faults} faults, {time.monotonic() - began:.0f} s",
+                    file=sys.stderr,
+                )
+        return trial.finish(jobs)
+
+
+def share_out(kills: int, own: int) -> list[list[str]]:
+    """The kills for a service that joins a scheduler, and for each with its own cluster."""
+    counts = {kind: max(1, round(share * kills)) for kind, share in _SHARES.items()}
+    joined = ["scheduler"] * counts["scheduler"] + ["worker"] * counts["joined worker"]
+    anywhere = ["client"] * counts["client"] + ["service"] * counts["service"]
+    workers = ["worker"] * (kills - len(joined) - len(anywhere))
+    plans = [anywhere[index :: own + 1] for index in range(own + 1)]
+    return [plans[0] + joined, *(plans[1 + n] + workers[n::own] for n in range(own))]
+
+
+def report(totals: Totals) -> None:
+    print_table(
+        ("kill of the", "kills", "that interrupted a job", *JOBS),
+        [
+            (kill, totals[kill], totals["effective", kill], *(totals[job, kill] for job in JOBS))
+            for kill in KINDS
+        ],
+    )
+    columns = ("jobs", "interrupted", "restarted")
+    rows = [(job, *(totals[column, job] for column in columns)) for job in JOBS]
+    rows.append(("all", *(sum(row[n] for row in rows) for n in (1, 2, 3))))
+    print_table(("kind of job", "jobs", "interrupted", "started again by the service"), rows)
+    rows = [(name, totals[name], 0, verdict(not totals[name])) for name in FAULTS]
+    print_table(("count", "found", "target", ""), rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="20 jobs and 2 kills of each kind")
+    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--quick", action="store_true", help="the same as --kills 12")
+    parser.add_argument("--services", type=int, default=3, help="with their own clusters")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    jobs, kills = (20, 2) if arguments.quick else (200, 20)
-    shared = ["client", "worker", "service"] * (kills // 2)
-    plans = [(range(jobs // 2), shared), (range(jobs // 2, jobs), shared + ["scheduler"] * kills)]
-    totals: Counter[str] = Counter()
-    for numbers, kinds in plans:
-        with tempfile.TemporaryDirectory(prefix="l0dist-faults-") as folder:
-            totals.update(run_trial(Path(folder), numbers, list(kinds), arguments.seed))
-    faults = ("lost", "duplicated", "wrong", "orphans")
-    rows = [("jobs", totals["jobs"], 200, verdict(totals["jobs"] >= 200))]
-    rows += [(f"{kind} kills", totals[kind], 20, verdict(totals[kind] >= 20)) for kind in KINDS]
-    rows += [("jobs that were started again", totals["restarted"], "", "")]
-    rows += [(name, totals[name], 0, verdict(not totals[name])) for name in faults]
-    print_table(("count", "found", "target", ""), rows)
-    raise SystemExit(any(totals[name] for name in faults))
+    if arguments.kills < len(_SHARES) or arguments.services < 1:
+        parser.error(f"it takes at least {len(_SHARES)} kills and one service")
+    plans = share_out(12 if arguments.quick else arguments.kills, arguments.services)
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    totals: Totals = Counter()
+    with (
+        tempfile.TemporaryDirectory(prefix="l0dist-faults-") as scratch,
+        ProcessPoolExecutor(len(plans), get_context("spawn")) as pool,
+    ):
+        trials = []
+        for number, kinds in enumerate(plans):
+            folder = Path(scratch, f"service-{number}")
+            folder.mkdir()
+            trials.append(pool.submit(run_trial, folder, 0, kinds, 100 * arguments.seed + number))
+        for trial in trials:
+            if error := trial.exception():  # The other services' counts are still worth having.
+                print(f"a trial broke off: {error!r}", file=sys.stderr)
+            totals.update({"broken off": 1} if error else trial.result())
+    report(totals)
+    raise SystemExit(any(totals[name] for name in FAULTS))
 
 
 if __name__ == "__main__":

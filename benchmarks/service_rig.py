@@ -21,12 +21,14 @@ ENDLESS = {"max_iterations": 10**8, "tolerance": 0}
 _NO_DASHBOARD = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 
-def until(condition: Callable[[], Any], what: str, seconds: float = 180) -> Any:
+def until(
+    condition: Callable[[], Any], what: str, seconds: float = 180, pause: float = 0.02
+) -> Any:
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {seconds} s for {what}")
-        time.sleep(0.02)
+        time.sleep(pause)
     return value
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import psutil
 
 import l0dist
-from benchmarks.service_faults import KINDS, run_trial
+from benchmarks.service_faults import JOBS, KINDS, run_trial
 from benchmarks.service_rig import ENDLESS, Server, is_alive, until
 from tests.helpers import relative_error
 from tests.service.cases import SPREAD, many_slices, progress_of, small_scan
@@ -88,7 +88,8 @@ def test_jobs_resume_after_sigkill_and_after_sigterm(tmp_path):
 
 
 def test_no_job_is_lost_duplicated_or_wrong_under_kills_of_every_kind(tmp_path):
-    totals = run_trial(tmp_path, range(12), list(KINDS), seed=1)
+    totals = run_trial(tmp_path, 12, list(KINDS), seed=1)
     assert [totals[kind] for kind in KINDS] == [1, 1, 1, 1]
-    assert totals["jobs"] == 12
+    assert totals["checked"] == totals["jobs"] >= 12
+    assert sum(totals["interrupted", job] for job in JOBS) >= 1
     assert [totals[name] for name in ("lost", "duplicated", "wrong", "orphans")] == [0, 0, 0, 0]
