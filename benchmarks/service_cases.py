@@ -78,16 +78,16 @@ def _make_case(kind: str, seed: int) -> Case:
         generator = np.random.default_rng(seed)
         operator = PartialDCT(512, generator.choice(512, 200, replace=False))
         x = generator.standard_normal(512) * (generator.random(512) < 0.03)
-        options = {"method": "fista", "weight": 1e-3, "max_iterations": 1000, "tolerance": 0}
+        options = {"method": "fista", "weight": 1e-3, "max_iterations": 4000, "tolerance": 0}
         return Case(kind, (operator, operator @ x), options)
-    shape = (24, 24, 24) if kind == "volume" else (32, 32)
+    shape = (16, 20, 20) if kind == "volume" else (32, 32)
     scan = simulate(shape, coils=4, rate=2, seed=seed, centre=12)[0]
     if kind == "many slices":
-        slices = np.stack([(1 + index / 8) * scan.kspace for index in range(16)])
+        slices = np.stack([(1 + index / 8) * scan.kspace for index in range(12)])
         return Case(kind, l0dist.Scan(slices, ("slice", *scan.axes)), _SPREADING)
     options = {
         "volume": _SPREADING,
         "sweep": {"grid": {"weight": [0.001, 0.003, 0.01, 0.03, 0.1, 0.3]}},
-        "slice": {"max_iterations": 300, "tolerance": 0},
+        "slice": {"max_iterations": 200, "tolerance": 0},
     }
     return Case(kind, scan, options[kind])

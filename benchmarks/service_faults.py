@@ -48,6 +48,7 @@ class Entry:
     case: Case
     job: Any
     hits: int = 0
+    asked: float = 0.0
 
 
 class Trial:
@@ -105,7 +106,7 @@ class Trial:
                 if worker.process.poll() is not None:
                     worker.start()
             for kinds in (SMALL, SPREAD):
-                if kinds in self.flying and self.flying[kinds].job.status().finished:
+                if kinds in self.flying and self._has_ended(self.flying[kinds]):
                     self._check(self.flying.pop(kinds))
                 if submitting and kinds not in self.flying:
                     case, name = self._next_case(kinds)
@@ -114,6 +115,17 @@ class Trial:
             return condition()
 
         return rig.until(attend, what, seconds, pause=0.05)
+
+    def _has_ended(self, entry: Entry) -> bool:
+        """Asking costs more than looking in its folder, and the cores are needed for the jobs."""
+        committed = any(self._folder_of(entry).glob("*/outcome.json"))
+        if not committed and time.monotonic() - entry.asked < 2:
+            return False
+        entry.asked = time.monotonic()
+        return entry.job.status().finished is not None
+
+    def _folder_of(self, entry: Entry) -> Path:
+        return self.server.workspace / "jobs" / entry.job.id
 
     def _next_case(self, kinds: tuple[str, ...]) -> tuple[Case, str]:
         kind = kinds[self.totals[kinds] % len(kinds)]
@@ -154,6 +166,8 @@ class Trial:
             time.sleep(self.random.uniform(0, 0.1))
             pids = [int(path.name) for path in self.traces.iterdir()]
             pids = [pid for pid in pids if any(e.hits < _MOST_HITS for e in self._running_on(pid))]
+            if not pids:
+                return None
             family = [p for daemon in (self.server, *self.workers) for p in daemon.family()]
             busy = [process for process in family if process.pid in pids and rig.is_alive(process)]
             return self.random.choice(busy) if busy else None
@@ -176,15 +190,15 @@ class Trial:
 
     def _is_under_way(self, entry: Entry) -> bool:
         """Whether its own code has begun, and has not yet committed a result."""
-        folder = self.server.workspace / "jobs" / entry.job.id
+        folder = self._folder_of(entry)
         return any(folder.glob("attempt-*/claim")) and not any(folder.glob("*/outcome.json"))
 
     def _kill_daemon(self, kind: str) -> list[Entry]:
         def under_way() -> list[tuple[Entry, int]]:
             time.sleep(self.random.uniform(0, 0.3))
-            found = [(entry, entry.job.status()) for entry in self.flying.values()]
-            running = [(entry, now.attempts) for entry, now in found if now.state == "running"]
-            return [pair for pair in running if self._is_under_way(pair[0])]
+            begun = filter(self._is_under_way, self.flying.values())
+            found = [(entry, entry.job.status()) for entry in begun]
+            return [(entry, now.attempts) for entry, now in found if now.state == "running"]
 
         running = self._wait_for(under_way, "a job to be under way")
         daemon = self.scheduler if kind == "scheduler" else self.server
@@ -195,6 +209,7 @@ class Trial:
         self.totals["orphans"] += sum(map(rig.is_alive, family))
 
         def has_moved_on(entry: Entry, attempts: int) -> bool:
+            time.sleep(0.1)
             now = entry.job.status()
             return bool(now.finished or now.attempts > attempts)
 

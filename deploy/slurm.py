@@ -64,6 +64,8 @@ class JobKeeper:
             self._asked = time.monotonic()
             ended |= self._out_of_queue()
         if ended:
+            # The next job takes the same name, and must not inherit this one's past.
+            self._seen = {name: self._seen[name] for name in self._seen.keys() - ended}
             cluster.sync(cluster.scale_down, ended)
         if len(cluster.worker_spec) < self._count:
             cluster.scale(jobs=self._count)
@@ -74,7 +76,6 @@ class JobKeeper:
         for name, spec in specs.items():
             if any(name + suffix in present for suffix in spec.get("group", [""])):
                 self._seen[name] = now
-        self._seen = {name: when for name, when in self._seen.items() if name in specs}
         return {name for name, when in self._seen.items() if now - when > _AWAY_SECONDS}
 
     def _out_of_queue(self) -> set[str]:

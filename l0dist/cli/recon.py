@@ -19,14 +19,20 @@ app = typer.Typer()
 
 _Input = Annotated[str, typer.Argument(metavar="INPUT", help="The scan: a file or a zarr store.")]
 _Output = Annotated[
-    str, typer.Argument(metavar="OUTPUT", help="The image: .cfl, .npy, .mat, .nii, .png or .zarr.")
+    str,
+    typer.Argument(
+        metavar="OUTPUT",
+        help="The image: .cfl, .npy, .mat, .nii, .png, .gif, .zarr, or .dcm for a DICOM folder.",
+    ),
 ]
 _Split = Annotated[str, typer.Option("--split", help="auto, blocks or coupled.")]
 _WorkDirectory = Annotated[
     str | None,
     typer.Option("--work-directory", help="Where to keep unfinished work, if not beside OUTPUT."),
 ]
-_Preview = Annotated[Path | None, typer.Option("--preview", help="Also save a PNG picture.")]
+_Preview = Annotated[
+    Path | None, typer.Option("--preview", help="Also save a picture: .png, or .gif for a series.")
+]
 _DryRun = Annotated[bool, typer.Option("--dry-run", help="Check the scan, explain the plan, stop.")]
 
 
@@ -52,7 +58,7 @@ def recon(
     as_json: options.Json = False,
 ) -> None:
     """Reconstruct a scan. If it is interrupted, the same command resumes."""
-    from l0dist.reconstruction.claim import claimed
+    from l0dist.reconstruction.claim import claimed, work_directory_of
     from l0dist.store.overlap import check_apart
     from l0dist.store.reading import read
 
@@ -61,7 +67,8 @@ def recon(
         raise InputError("--workers starts a cluster and --scheduler joins one: give only one")
     cluster = SchedulerFlags(scheduler, tls_ca_file, tls_cert, tls_key)
     if not dry_run:
-        check_apart([source, *files_named(reading)], [output, preview])
+        work = work_directory_of(output, work_directory)
+        check_apart([source, *files_named(reading)], [output, preview], [work])
         _check_outputs(output, preview, overwrite)
     scan = read(source, **reading)
     say_notes(scan.notes)
@@ -91,7 +98,7 @@ def _method_options(settings: list[str] | None) -> dict[str, Any]:
     from l0dist.reconstruction.pipeline import reconstruct
 
     chosen = options.parse_settings(settings)
-    if taken := chosen.keys() & signature(reconstruct).parameters.keys() - {"joint"}:
+    if taken := chosen.keys() & signature(reconstruct).parameters.keys():
         raise InputError(f"{min(taken)} is not an option of a method: see l0dist recon --help")
     return chosen
 
@@ -105,8 +112,8 @@ def _check_outputs(output: str, preview: Path | None, overwrite: bool) -> None:
     if output_format(output) == ".zarr":
         check_destination(output, overwrite)
     if preview:
-        if preview.suffix.lower() != ".png":
-            raise InputError(f"--preview takes a .png file, not {preview}")
+        if preview.suffix.lower() not in (".png", ".gif"):
+            raise InputError(f"--preview takes a .png or .gif file, not {preview}")
         check_free(preview, overwrite)
 
 
@@ -137,7 +144,7 @@ def _reconstruct(scan: Any, method: str, arguments: dict[str, Any]) -> Any:
     except KeyboardInterrupt:
         say("interrupted: the same command resumes")
         raise typer.Exit(130) from None
-    say_notes(result.record.get("notes", ()))
+    say_notes(result.notes)
     if resumed := result.record["resumed_blocks"]:
         say(f"resumed: {resumed} of {len(result.statuses)} blocks were already finished")
     if result.status in (Status.DIVERGED, Status.NON_FINITE):

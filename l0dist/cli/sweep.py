@@ -69,7 +69,7 @@ def sweep(
     axes_of_grid = parse_grid(grid)
     fixed = options.parse_settings(settings)
     fixed.update({"method": method} if method else {})
-    if reserved := fixed.keys() & (run_sweep.__annotations__.keys() - {"options", "joint"}):
+    if reserved := fixed.keys() & (run_sweep.__annotations__.keys() - {"options"}):
         raise InputError(f"{min(reserved)} is not an option of a method")
     if scheduler and (workers or memory_limit):
         raise InputError("--workers and --memory-limit do not apply to another --scheduler")
@@ -104,7 +104,7 @@ def sweep(
             hooks=Hooks(stack.enter_context(progress_bar())),
             **fixed,
         )
-    say_notes(getattr(done, "notes", ()))
+    say_notes(done.notes)
     print(json.dumps(done.summary()) if as_json else _report(done))
     files.write(done, None if rhs else subject)
 
@@ -202,7 +202,13 @@ class _Outputs:
             done.to_csv(join(self.store, "table.csv"), overwrite=True)
         winner = done.best
         axes = winner.axes or ("x",)
-        labels = {"scan_axes": scan.axes, "voxel_size": scan.voxel_size} if scan else {}
+        labels: dict[str, Any] = {}
+        if scan:
+            labels = {
+                "scan_axes": scan.axes,
+                "voxel_size": scan.voxel_size,
+                "geometry": scan.geometry,
+            }
         if self._is_folder:
             write(join(self.store, "best.zarr"), winner.image, axes, overwrite=True, **labels)
         for path in self._images:

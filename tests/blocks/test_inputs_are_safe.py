@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 import l0dist
 from l0dist.cli.main import app
@@ -48,8 +49,10 @@ def files(tmp_path, monkeypatch):
     l0dist.write("old.zarr", truth, "y,x")
     np.save("old.zarr/k.npy", kspace)
     Path("old.zarr/link.npy").symlink_to("../k.npy")
-    Path("t.csv.sweep").mkdir()
-    np.save("t.csv.sweep/k.npy", kspace)
+    savemat("k.mat", {"kspace": kspace})
+    for folder in ("t.csv.sweep", ".new.npy.l0dist-work"):
+        Path(folder).mkdir()
+        np.save(f"{folder}/k.npy", kspace)
 
 
 SWEEP = "sweep --grid weight=0.01,0.1"
@@ -72,6 +75,10 @@ def test_every_command_refuses_to_write_on_an_input(files):
         "recon scan.zarr/kspace scan.zarr",
         "recon old.zarr/k.npy old.zarr",
         "recon old.zarr/link.npy old.zarr",
+        "recon k.npy new.npy --work-directory scan.zarr --maps scan.zarr",
+        "recon .new.npy.l0dist-work/k.npy new.npy",
+        "recon k.mat:kspace k.mat",
+        "recon k.npy raw --calibration raw.hdr",
         "import scan.zarr alias.zarr",
         "import old.zarr/k.npy old.zarr",
         "import k.npy scan.zarr --maps scan.zarr",
@@ -116,6 +123,16 @@ def test_a_scan_is_not_stored_over_what_it_is_read_from(files, monkeypatch):
     for source, target in [("scan.zarr", "alias.zarr"), ("old.zarr/k.npy", "old.zarr")]:
         with pytest.raises(InputError, match="being read from"):
             write_scan(l0dist.read(source), target, overwrite=True)
+    assert snapshot() == before
+
+
+def test_an_array_is_not_written_over_what_it_is_read_from(files, monkeypatch):
+    monkeypatch.setattr(lazy, "EAGER_BYTES", 0)
+    before = snapshot()
+    for source, target in [("raw.cfl", "raw"), ("k.npy", "soft.npy"), ("scan.zarr", "alias.zarr")]:
+        scan = l0dist.read(source)
+        with pytest.raises(InputError, match="being read from"):
+            l0dist.write(target, scan.kspace, scan.axes, overwrite=True)
     assert snapshot() == before
 
 

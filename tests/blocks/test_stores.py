@@ -4,12 +4,14 @@ import pickle
 import numpy as np
 import pytest
 import zarr
+from zarr.storage import MemoryStore
 
 from l0dist.errors import InputError
 from l0dist.mri.scan import Scan
 from l0dist.store import publishing
 from l0dist.store.results import open_result, write_result
 from l0dist.store.scans import fingerprint, is_scan_store, open_scan, write_scan
+from l0dist.store.strict import _StrictStore
 from tests.blocks.scans import on_disk
 from tests.helpers import random_array
 
@@ -124,3 +126,15 @@ def test_nothing_is_replaced_unasked_or_by_a_write_that_fails(store, tmp_path):
         write_scan(Scan(KSPACE, "slice,coil,y,x", maps=source), store, overwrite=True)
     assert np.array_equal(open_scan(store).kspace, KSPACE)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["k", "scan.zarr"]
+
+
+def test_a_missing_chunk_is_an_error_for_zarrs_synchronous_reads_too():
+    class Chunks(MemoryStore):
+        def get_sync(self, key, *, prototype=None, byte_range=None):
+            return {"c.0": b"values"}.get(key)
+
+    store = _StrictStore(Chunks())
+    store.location = "a.zarr"
+    assert store.get_sync("c.0", prototype=None) == b"values"
+    with pytest.raises(InputError, match=r"the chunk c\.1 is missing"):
+        store.get_sync("c.1", prototype=None)

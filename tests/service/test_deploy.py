@@ -1,5 +1,7 @@
-"""Static checks of deploy/: nothing here starts systemd, a container or a Slurm job."""
+"""Checks of deploy/. Nothing here starts systemd or a container, and Slurm is a stand-in."""
 
+import os
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -12,7 +14,7 @@ import typer
 import yaml
 from distributed.cli import dask_scheduler, dask_worker
 
-from benchmarks.service_rig import DEPLOY
+from benchmarks.service_rig import DEPLOY, until
 from l0dist.cli.main import app
 
 UNITS = sorted((DEPLOY / "systemd").glob("*.service"))
@@ -81,3 +83,64 @@ def test_the_slurm_job_runs_a_valid_tls_worker(certificates):
     assert "#SBATCH --cpus-per-task=8" in script
     options = parse("dask worker " + script.partition("dask_worker")[2])
     assert (options["nthreads"], options["tls_key"]) == (1, str(certificates / "worker.key"))
+
+
+def test_each_container_gets_only_its_own_keys(certificates):
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    roles = {"scheduler": ["scheduler"], "worker": ["worker"], "service": ["client", "https"]}
+    for name, service in services.items():
+        sources = [volume.split(":")[0] for volume in service["volumes"]]
+        mounted = {Path(source).name for source in sources if source.startswith("./tls")}
+        own = {f"{role}.{ending}" for role in roles[name] for ending in ("pem", "key")}
+        assert mounted == own | {"ca.pem"}
+        assert all((certificates / file).is_file() for file in mounted)
+
+
+@pytest.mark.parametrize("sign", ["workers", "squeue", "refused"])
+def test_a_slurm_job_of_several_workers_is_replaced_when_it_ends(tmp_path, monkeypatch, sign):
+    jobqueue = pytest.importorskip("dask_jobqueue")
+    from distributed import Worker
+
+    submitted, queue = tmp_path / "submitted", tmp_path / "queue"
+    commands = {
+        "sbatch": f"[ ! -e {tmp_path}/down ] || ! rm {tmp_path}/down || exit 1\n"
+        f"echo >> {submitted}; wc -l < {submitted} | tee -a {queue}",
+        "scancel": f'sed -i "/^$1$/d" {queue}',
+        "squeue": f"cat {queue}",
+    }
+    for name, script in commands.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    keeper_class = runpy.run_path(DEPLOY / "slurm.py")["JobKeeper"]
+    keeper_class.look.__globals__["_AWAY_SECONDS" if sign == "workers" else "_QUEUE_SECONDS"] = 0
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+    def queue_becomes(*ids):
+        def look():
+            keeper.look()
+            return queue.exists() and sorted(queue.read_text().split()) == list(ids)
+
+        until(look, f"the jobs {ids}", 60)
+
+    async def join(name):
+        return await Worker(cluster.scheduler_address, name=name, nthreads=1, **loopback)
+
+    options = {"cores": 2, "processes": 2, "memory": "1GB", "scheduler_options": loopback}
+    with jobqueue.SLURMCluster(**options) as cluster:
+        keeper = keeper_class(cluster, 1)
+        queue_becomes("1")
+        if sign == "workers":
+            (job,) = cluster.worker_spec
+            first, second = (cluster.sync(join, f"{job}-{number}") for number in range(2))
+            cluster.sync(first.close)
+            for _ in range(3):
+                queue_becomes("1")
+            cluster.sync(second.close)
+        else:
+            if sign == "refused":  # The first try to replace it fails.
+                (tmp_path / "down").touch()
+            queue.write_text("")
+        for _ in range(3):
+            queue_becomes("2")
+    assert queue.read_text() == ""

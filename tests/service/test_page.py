@@ -1,5 +1,6 @@
 import re
 import shutil
+from dataclasses import replace
 
 import pytest
 
@@ -31,7 +32,7 @@ def test_the_status_page(page, server, service, http, tmp_path):
     url, requested, problems = server.connection["url"], [], []
     page.on("request", lambda request: requested.append(request.url))
     page.on("pageerror", problems.append)
-    done = service.submit(small_scan(), name=MARKUP)
+    done = service.submit(replace(small_scan(), notes=[f"warning: {MARKUP}"]), name=MARKUP)
     failed = service.submit(small_scan(), name="too slow", time_limit=0.1, **ENDLESS)
     running = service.submit(small_scan(), name="long", **ENDLESS)
 
@@ -53,6 +54,7 @@ def test_the_status_page(page, server, service, http, tmp_path):
 
     page.click(f"#job-{done.id} .name")
     expect(page.locator("#title")).to_have_text(MARKUP)
+    expect(page.locator("#notes .warning")).to_have_text(f"warning: {MARKUP}")
     expect(page.locator("#preview")).to_be_visible()
     expect(page.locator("#preview")).to_have_js_property("naturalWidth", 32)
     expect(page.locator("#plot polyline")).to_have_attribute(

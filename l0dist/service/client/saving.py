@@ -7,7 +7,7 @@ from typing import Any
 
 from l0dist.errors import InputError
 from l0dist.formats.atomic import check_free
-from l0dist.formats.writing import check_output, output_format
+from l0dist.formats.writing import MAGNITUDE_ENDINGS, check_output, output_format
 from l0dist.service.jobs.results import axes_of
 from l0dist.store.locations import is_remote, join
 from l0dist.store.overlap import check_apart
@@ -33,7 +33,7 @@ def save(output: str, kind: str, result: Any, record: dict[str, Any], overwrite:
     if kind == "reconstruct":
         write(output, result, overwrite=overwrite)
     elif kind == "solve":
-        if result.x.ndim == 1 and output_format(output) in (".png", ".nii", ".nii.gz"):
+        if result.x.ndim == 1 and output_format(output) in MAGNITUDE_ENDINGS:
             raise InputError(f"{output} would lose the signs of x: use .npy, .mat, .cfl or .zarr")
         write(output, result.x, axes_of(result.x), overwrite=overwrite)
     elif _is_table(output):
@@ -48,7 +48,7 @@ def save(output: str, kind: str, result: Any, record: dict[str, Any], overwrite:
 
 
 def _save_winner(output: str, best: Any, record: dict[str, Any], overwrite: bool) -> None:
-    labels = {name: record.get(name) for name in ("scan_axes", "voxel_size")}
+    labels = {name: record.get(name) for name in ("scan_axes", "voxel_size", "geometry")}
     write(output, best.image, best.axes or axes_of(best.image), overwrite=overwrite, **labels)
 
 

@@ -52,9 +52,10 @@ def axes_of(x: np.ndarray) -> tuple[str, ...]:
 
 
 def of_sweep(done: Any, subject: Any, provenance: dict[str, Any]) -> JobOutput:
-    record = provenance | done.summary() | {"notes": list(getattr(done, "notes", ()))}
+    record = provenance | done.summary()
     if isinstance(subject, Scan):
         record |= {"scan_axes": subject.axes, "voxel_size": subject.voxel_size}
+        record["input"] = subject.source
         record["geometry"] = subject.geometry and subject.geometry.to_json()
     details = {"kind": "sweep", "keys": done.keys, "parameters": done.parameters}
     try:
