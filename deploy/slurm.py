@@ -13,7 +13,9 @@ import time
 from pathlib import Path
 
 from dask_jobqueue import SLURMCluster
+from dask_jobqueue.slurm import SLURMJob
 from distributed import Security
+from distributed.core import Status
 
 log = logging.getLogger("l0dist.slurm")
 
@@ -46,6 +48,12 @@ def security_from(folder: Path) -> Security:
         for part, suffix in (("cert", "pem"), ("key", "key"))
     }
     return Security(require_encryption=True, tls_ca_file=str(folder / "ca.pem"), **files)
+
+
+class Job(SLURMJob):
+    async def close(self) -> None:
+        await super().close()
+        self.status = Status.closed  # Or Dask fails at its end over a job that sbatch refused.
 
 
 class JobKeeper:
@@ -100,6 +108,7 @@ def main() -> None:
         memory=arguments.memory,
         walltime=arguments.walltime,
         job_name="l0dist",
+        job_cls=Job,
         protocol="tls://",
         security=security_from(arguments.certificates.resolve()),
         # Dask serves HTTP with no login even without a dashboard, so those ports stay on loopback.

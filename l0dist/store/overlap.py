@@ -16,6 +16,7 @@ from l0dist.errors import InputError
 from l0dist.formats import cfl
 from l0dist.formats.lazy import LazyArray
 from l0dist.formats.reading import files_of
+from l0dist.formats.sources import split_variable
 from l0dist.formats.writing import output_format
 from l0dist.store.foreign import is_zarr
 from l0dist.store.layout import StoredArray
@@ -94,7 +95,7 @@ def _expanded(location: Location) -> str:
 
 
 def _parts_read(source: Location) -> list[str]:
-    text = _expanded(source)
+    text = split_variable(source)[0]
     if "://" in text:
         return [text]
     path = Path(text)

@@ -20,17 +20,8 @@ def write_scan(scan: Scan, location: Location, overwrite: bool = False) -> None:
     check_not_source(location, *scan.arrays.values(), folder=True)
     with published(location, overwrite) as place:
         for name, array in scan.arrays.items():
-            copy_array(join(place, name), array, _axes_of(scan, name))
+            copy_array(join(place, name), array, scan.axes_of(name))
         commit(place, "scan", VERSION, scan_facts(scan) | {"arrays": list(scan.arrays)})
-
-
-def _axes_of(scan: Scan, name: str) -> tuple[str, ...]:
-    if name == "noise_covariance":
-        return "coil", "coil"
-    if name == "trajectory":
-        return *scan.axes, "coordinate"
-    axes = ("coil", *scan.matrix) if name == "maps" and scan.trajectory is not None else scan.axes
-    return (*axes, "set")[: len(getattr(scan, name).shape)]
 
 
 def open_scan(location: Location) -> Scan:

@@ -113,7 +113,7 @@ def test_outputs_may_lie_beside_inputs_but_not_on_each_other(files):
 def test_keys_on_s3_are_compared_by_their_parts():
     for output in ("s3://b/x.zarr/", "s3://b//x.zarr", "s3://b/x.zarr/in.zarr", "s3://b"):
         with pytest.raises(InputError, match="the input"):
-            check_apart(["s3://b/x.zarr"], folders=[output])
+            check_apart(["s3://b/x.zarr:kspace"], folders=[output])
     check_apart(["s3://b/x.zarr"], ["s3://b/x.zarr2.zarr", "s3://c/x.zarr", "x.zarr"])
 
 

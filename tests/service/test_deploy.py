@@ -112,7 +112,8 @@ def test_a_slurm_job_of_several_workers_is_replaced_when_it_ends(tmp_path, monke
         (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
         (tmp_path / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    keeper_class = runpy.run_path(DEPLOY / "slurm.py")["JobKeeper"]
+    slurm = runpy.run_path(DEPLOY / "slurm.py")
+    keeper_class = slurm["JobKeeper"]
     keeper_class.look.__globals__["_AWAY_SECONDS" if sign == "workers" else "_QUEUE_SECONDS"] = 0
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
@@ -127,7 +128,7 @@ def test_a_slurm_job_of_several_workers_is_replaced_when_it_ends(tmp_path, monke
         return await Worker(cluster.scheduler_address, name=name, nthreads=1, **loopback)
 
     options = {"cores": 2, "processes": 2, "memory": "1GB", "scheduler_options": loopback}
-    with jobqueue.SLURMCluster(**options) as cluster:
+    with jobqueue.SLURMCluster(job_cls=slurm["Job"], **options) as cluster:
         keeper = keeper_class(cluster, 1)
         queue_becomes("1")
         if sign == "workers":
