@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from l0dist.errors import InputError
 from l0dist.mri.block import Block, BlockImage
 from l0dist.mri.coils.calibration import Calibration
 from l0dist.mri.coils.espirit import coil_norm
@@ -14,6 +15,7 @@ from l0dist.mri.regrid import on_own_grid
 from l0dist.mri.settings import Settings
 from l0dist.operators.base import Operator, Vector
 from l0dist.operators.fft import centred_fft
+from l0dist.solvers import vectors
 from l0dist.solvers.driver import NO_HOOKS, Hooks, run
 from l0dist.solvers.method import Problem
 from l0dist.solvers.priors.local_dct import LocalDct
@@ -23,17 +25,46 @@ from l0dist.solvers.result import Result
 
 
 def reconstruct_block(
-    block: Block, calibration: Calibration, settings: Settings, hooks: Hooks = NO_HOOKS
+    block: Block,
+    calibration: Calibration,
+    settings: Settings,
+    hooks: Hooks = NO_HOOKS,
+    threads: int = 1,
 ) -> BlockImage:
+    """A series shares its work between `threads`; its image does not depend on their number."""
     if not block.kspace.any():
         return BlockImage(
             np.zeros((*block.kspace.shape[: bool(block.joint)], *block.image_shape), np.complex64)
         )
     if not settings.kind.needs_model:
-        return BlockImage(_zero_filled(block, calibration.scale))
-    model = prepare(block, calibration, settings)
-    result = solve_model(model, settings, hooks)
-    return BlockImage(to_image(model, result.x), result.status, result.iterations, result.history)
+        images = [_zero_filled(frame, calibration.scale) for frame in block.frames()]
+        return BlockImage(np.stack(images) if block.joint else images[0])
+    model = prepare(block, calibration, settings, threads)
+    result = solve_model(model, settings, hooks, threads)
+    image = to_image(model.refitted(result), result.x)
+    return BlockImage(
+        image, result.status, result.iterations, result.history, _choices(model, result)
+    )
+
+
+def _choices(model: Model, result: Result) -> dict[str, float]:
+    choices = {"coils": len(model.data), "map_sets": len(model.maps)}
+    samples, size = model.operator.measurement_count, vectors.norm(model.data)
+    return choices | fit_of(result, model.noise, samples, size)
+
+
+def fit_of(result: Result, noise: float, samples: int, data_norm: float) -> dict[str, float]:
+    """The last threshold, in the units of `weight`, and how well the data are explained.
+
+    "misfit" is the residual of a typical sample over the noise's deviation, and "unexplained" is
+    the residual's norm over the data's.
+    """
+    found = {"threshold": result.details["weight"]} if "weight" in result.details else {}
+    if noise > 0 and samples:
+        found["misfit"] = result.residual_norm / math.sqrt(samples) / noise
+    if data_norm > 0:
+        found["unexplained"] = result.residual_norm / data_norm
+    return found
 
 
 def _zero_filled(block: Block, scale: float) -> np.ndarray:
@@ -48,8 +79,18 @@ def _zero_filled(block: Block, scale: float) -> np.ndarray:
     return (coil_norm(images) * np.float32(scale)).astype(np.complex64)
 
 
-def solve_model(model: Model, settings: Settings, hooks: Hooks = NO_HOOKS) -> Result:
-    """The result's x is (set, *grid), in the model's units."""
+def solve_model(
+    model: Model, settings: Settings, hooks: Hooks = NO_HOOKS, threads: int = 1
+) -> Result:
+    """The result's x is (set, *grid) or (set, frame, *grid), for `model.refitted(result)`."""
+    if model.series:
+        if not settings.kind.takes_prior:
+            raise InputError(
+                f"{settings.method} cannot solve a series as one: use frame, or joint=none"
+            )
+        from l0dist.mri.series.method import solve_series
+
+        return solve_series(model, settings, hooks, threads)
     return solve_for_image(model.operator, model.data, model.noise, settings, hooks)
 
 
@@ -77,6 +118,11 @@ def solve_for_image(
 
 
 def to_image(model: Model, x: np.ndarray) -> np.ndarray:
+    if model.series:
+        image = combine_sets(x, model.to_data_units[:, None])
+        # A frame without a sample would be a guess that looks like a measurement.
+        image[~model.mask.reshape(len(image), -1).any(axis=1)] = 0
+        return image
     if x.shape[1:] != model.image_shape:
         return on_own_grid(x * model.to_data_units, model.maps, model.image_shape)
     return combine_sets(x, model.to_data_units)

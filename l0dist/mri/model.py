@@ -10,13 +10,21 @@ from l0dist.mri.coils.centre import calibration_region
 from l0dist.mri.coils.compression import coils_needed, principal_coils
 from l0dist.mri.coils.espirit import coil_norm, one_set, pixel_series, positions_of, two_sets
 from l0dist.mri.regrid import on_fast_grid
+from l0dist.mri.series.pooling import representative
 from l0dist.mri.settings import Settings
 from l0dist.operators.base import Operator
 from l0dist.operators.coils import Sense
+from l0dist.operators.series import SeriesSense
+from l0dist.operators.threads import in_threads
+from l0dist.solvers.result import Result
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """In a series `data` and a solution count frames on their second axis, and `mask`,
+    `trajectory` and `weights` on their first.
+    """
+
     #: (virtual coil, *samples), zero off the mask.
     data: np.ndarray
     mask: np.ndarray
@@ -33,9 +41,15 @@ class Model:
     #: Off the grid: (sample, dimension), and the weights by which `data` have been multiplied.
     trajectory: np.ndarray | None = None
     weights: np.ndarray | None = None
+    series: bool = False
+    #: Where the maps came from, if they were estimated.
+    coils: "CoilModel | None" = None
 
     @property
     def operator(self) -> Operator:
+        if self.series:
+            weights = self.mask if self.weights is None else self.weights * self.mask
+            return SeriesSense(self.maps, weights, self.trajectory)
         if self.trajectory is None:
             return Sense(self.maps, self.mask)
         from l0dist.operators.nufft import NonCartesianSense
@@ -45,6 +59,12 @@ class Model:
     def restricted(self, mask: np.ndarray) -> "Model":
         """The same model with only those samples that this mask keeps."""
         return replace(self, data=self.data * mask, mask=self.mask & mask)
+
+    def refitted(self, result: Result) -> "Model":
+        """The model that `result.x` belongs to: solving a series also improves its coil maps."""
+        if self.coils is None or (maps := result.details.get("maps")) is None:
+            return self
+        return replace(self, maps=maps, to_data_units=self.coils.to_data_units(maps))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,27 +123,31 @@ def unit_maps(maps: np.ndarray) -> np.ndarray:
     return np.divide(maps, norm, out=np.zeros_like(maps), where=norm > 0)
 
 
-def prepare(block: Block, calibration: Calibration, settings: Settings) -> Model:
-    scale, image_shape = calibration.scale, block.image_shape
+def prepare(block: Block, calibration: Calibration, settings: Settings, threads: int = 1) -> Model:
+    scale, image_shape, series = calibration.scale, block.image_shape, bool(block.joint)
     block = on_fast_grid(block)
-    shape = block.image_shape
-    if len(block.kspace) > 1 and block.maps is None:
-        coils = coil_model(calibration_region(block), calibration, settings)
-        data, maps = coils.compress(block.kspace), coils.maps(shape)
+    shape, coils = block.image_shape, None
+    kspace = block.kspace.swapaxes(0, 1) if series else block.kspace
+    if block.coils > 1 and block.maps is None:
+        coils = coil_model(calibration_region(representative(block)), calibration, settings)
+        data, maps = coils.compress(kspace), coils.maps(shape)
         units = coils.to_data_units(maps)
     else:
         maps = (
             np.ones((1, 1, *shape), np.complex64) if block.maps is None else unit_maps(block.maps)
         )
-        data = block.kspace / np.float32(scale)
+        data = kspace / np.float32(scale)
         units = np.full((len(maps), *shape), scale, np.float32)
-    model = Model(data, block.mask, maps, units, calibration.noise / scale, scale, image_shape)
+    noise = calibration.noise / scale
+    model = Model(
+        data, block.mask, maps, units, noise, scale, image_shape, series=series, coils=coils
+    )
     if block.trajectory is None:
         return model
     from l0dist.mri.noncartesian import sample_weights
 
-    weights = sample_weights(block)
-    noise = model.noise * float(np.sqrt(np.mean(weights[block.mask] ** 2)))
+    weights = np.reshape(in_threads(sample_weights, block.frames(), threads), block.mask.shape)
+    noise *= float(np.sqrt(np.mean(weights[block.mask] ** 2)))
     return replace(
         model, data=data * weights, noise=noise, trajectory=block.trajectory, weights=weights
     )

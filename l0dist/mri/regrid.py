@@ -22,6 +22,8 @@ _SMALLEST = 2**15
 
 def on_fast_grid(block: Block) -> Block:
     """Only a large multi-coil slice whose maps are still to be estimated is changed."""
+    if block.joint:
+        return block
     coils, *shape = block.kspace.shape
     if len(shape) != 2 or coils == 1 or block.maps is not None or math.prod(shape) < _SMALLEST:
         return block

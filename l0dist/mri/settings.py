@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -98,11 +98,6 @@ class Settings:
     def kind(self) -> type[Method[Any]]:
         """The method's class, which declares what it needs."""
         return method_class(self.method)
-
-    @property
-    def calibration_key(self) -> tuple[Any, ...]:
-        """Equal for settings that can share a calibration and its coil maps."""
-        return self.kind.needs_model, self.kind.takes_prior, self.joint, *astuple(self.coil)
 
     def completed(self, noise: float, samples: int, pixels: int) -> dict[str, Any]:
         """The method's options, with those that the user left out taken from the scan.

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 
@@ -16,14 +16,10 @@ from l0dist.solvers.priors.prior import ImageProblem, Prior
 from l0dist.solvers.result import Status
 
 # With momentum, steps are stable up to 4/3 of 1/‖A‖².
-_STEP = 1.3
+STEP = 1.3
 _MOST_MOMENTUM = 0.9
-# The first and the lowest threshold, as shares of the image's peak.
-_FIRST, _FLOOR = 0.1, 0.002
-# The threshold follows this many times the image's change, so it falls as fast as x keeps up ...
-_LEAD = 6.0
-# ... but in one iteration by no more and no less than these factors.
-_FASTEST_FALL, _SLOWEST_FALL = 0.85, 0.975
+# The lowest threshold, as a share of the image's peak.
+_FLOOR = 0.002
 _SETTLING_ITERATIONS = 2
 # This near to the limit of iterations, it falls at least fast enough to arrive in time.
 _HURRY = 30
@@ -37,14 +33,10 @@ _PER_MISFIT = 3.5
 _NOISY, _MARGINS, _CLOSING_STEPS = (0.04, 0.09), (1.0, 1.25), (1.0, 0.5)
 
 
-@dataclass(frozen=True)
-class FrameState:
-    x: Vector
-    #: What the latest iteration added to x.
-    move: Vector
-    #: Aᴴb
-    back_projection: Vector
-    data_norm: float
+@dataclass(frozen=True, kw_only=True)
+class Descent:
+    """The course of the threshold, and the numbers that steer it."""
+
     #: ‖A‖
     size: float
     peak: float
@@ -59,19 +51,32 @@ class FrameState:
     iteration: int = 0
     #: How many iterations have used the last threshold.
     settled: int = 0
-    #: The root mean square of `move`.
+    #: The root mean square of what the latest iteration added to x.
     change: float = math.inf
     #: ‖Ax − b‖ where the latest gradient was taken.
     misfit: float = math.inf
 
-    def aimed_at(self, weight: float) -> "FrameState":
+    def aimed_at(self, weight: float) -> Self:
         # The shrinkage works in single precision, which resolves nothing finer.
         last = max(weight / self.size, 1e-6 * self.peak)
         return replace(self, last_threshold=last, floor=last)
 
 
+State = TypeVar("State", bound=Descent)
+
+
 @dataclass(frozen=True, kw_only=True)
-class Frame(Method[FrameState]):
+class FrameState(Descent):
+    x: Vector
+    #: What the latest iteration added to x.
+    move: Vector
+    #: Aᴴb
+    back_projection: Vector
+    data_norm: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Frame(Method[Any]):
     """Seeks the fixed point x = D_t(x − 1.3 Aᴴ(Ax − b) / ‖A‖²), then takes one more data step.
 
     D_t is the prior. The default scales each coefficient of overlapping 8 × 8 DCT blocks by
@@ -84,6 +89,12 @@ class Frame(Method[FrameState]):
     takes_x0: ClassVar[bool] = True
     takes_prior = True
     needs_basis = False
+    #: The first threshold, as a share of the image's peak.
+    first_share: ClassVar[float] = 0.1
+    #: The threshold follows this many times the image's change, so it falls as fast as x keeps up.
+    lead: ClassVar[float] = 6.0
+    #: In one iteration it falls by no more and no less than these factors.
+    falls: ClassVar[tuple[float, float]] = 0.85, 0.975
     # Not the limit of iterations: under a lower one the threshold falls faster.
     stopping_options: ClassVar = {
         "weight": StoppingOption(
@@ -126,6 +137,18 @@ class Frame(Method[FrameState]):
         peak, data_norm = vectors.together(
             reductions.maximum(abs(x)), reductions.norm(problem.data)
         )
+        state = FrameState(
+            x=x,
+            move=vectors.zeros_like(x),
+            back_projection=back,
+            data_norm=data_norm,
+            **vars(self._descent(problem, size, peak)),
+        )
+        if problem.x0 is not None and peak:
+            return replace(state, x=problem.x0, threshold=state.last_threshold)
+        return state
+
+    def _descent(self, problem: Problem, size: float, peak: float) -> Descent:
         noise = _per_sample(problem, self.noise_norm or 0.0) / size
         margin, closing = (
             float(np.interp(noise / (peak or 1), _NOISY, each))
@@ -133,21 +156,19 @@ class Frame(Method[FrameState]):
         )
         floor = _FLOOR * peak
         last = math.hypot(margin * noise, floor)
-        first = max(_FIRST * peak, 2 * last)
-        state = FrameState(
-            x, vectors.zeros_like(x), back, data_norm, size, peak, closing, last, floor
+        first = max(self.first_share * peak, 2 * last)
+        state = Descent(
+            size=size, peak=peak, closing_step=closing, last_threshold=last, floor=floor
         )
         if self.weight is not None:
             state = state.aimed_at(self.weight)
-        if problem.x0 is not None and peak:
-            return replace(state, x=problem.x0, threshold=state.last_threshold)
         return replace(state, threshold=max(first, state.last_threshold))
 
     def step(self, problem: Problem, state: FrameState) -> FrameState:
         k, (threshold, steered) = state.iteration, self._next_threshold(problem, state)
-        ahead = vectors.add_scaled(state.x, min(k / (k + 3), _MOST_MOMENTUM), state.move)
+        ahead = vectors.add_scaled(state.x, momentum(k), state.move)
         gradient = problem.operator.normal(ahead) - state.back_projection
-        descended = vectors.add_scaled(ahead, -_STEP / state.size**2, gradient)
+        descended = vectors.add_scaled(ahead, -STEP / state.size**2, gradient)
         x = self.prior_of(problem).apply(descended, threshold, k)
         del descended
         move = x - state.x
@@ -157,37 +178,39 @@ class Frame(Method[FrameState]):
             reductions.dot(ahead, state.back_projection),
         )
         misfit = math.sqrt(abs(along - overlap + state.data_norm**2))
+        state = replace(state, x=x, move=move, change=moved / math.sqrt(x.size), misfit=misfit)
+        return self._advanced(problem, state, threshold, steered)
+
+    def _advanced(self, problem: Problem, state: State, threshold: float, steered: bool) -> State:
+        """Count an iteration at this threshold, whose change and misfit the state already holds."""
         last = state.last_threshold
         if threshold == last:
             # Real noise would leave a misfit. Without one, what was taken for noise is signal.
-            fitted = _PER_MISFIT * _per_sample(problem, misfit) / state.size
+            fitted = _PER_MISFIT * _per_sample(problem, state.misfit) / state.size
             last = last if fitted > 0.9 * last else max(fitted, state.floor)
         return replace(
             state,
-            x=x,
-            move=move,
             last_threshold=last,
             threshold=threshold,
             steered=state.steered or steered,
-            iteration=k + 1,
+            iteration=state.iteration + 1,
             settled=state.settled + 1 if threshold == last else 0,
-            change=moved / math.sqrt(x.size),
-            misfit=misfit,
         )
 
-    def _next_threshold(self, problem: Problem, state: FrameState) -> tuple[float, bool]:
+    def _next_threshold(self, problem: Problem, state: Descent) -> tuple[float, bool]:
         """Also whether the last threshold may have had a say in it."""
         now, last = state.threshold, state.last_threshold
         if state.iteration == 0:
             return now, now == last
-        followed = min(max(_LEAD * state.change, _FASTEST_FALL * now), _SLOWEST_FALL * now)
+        fastest, slowest = self.falls
+        followed = min(max(self.lead * state.change, fastest * now), slowest * now)
         left = self.iteration_limit(problem) - _SETTLING_ITERATIONS - state.iteration + 1
         if left > _HURRY:
             return max(followed, last), followed <= last
         hurried = now * (last / now) ** (1 / left) if left > 1 else last
         return max(min(followed, hurried), last), True
 
-    def finished(self, problem: Problem, state: FrameState) -> Status | None:
+    def finished(self, problem: Problem, state: Descent) -> Status | None:
         if state.peak == 0:  # Aᴴb = 0, so x = 0.
             return Status.CONVERGED
         rows, columns = problem.operator.shape
@@ -199,12 +222,19 @@ class Frame(Method[FrameState]):
         )
         return Status.CONVERGED if converged else None
 
-    def metrics(self, state: FrameState) -> dict[str, float]:
+    def metrics(self, state: Descent) -> dict[str, float]:
         return {"residual_norm": state.misfit, "threshold": state.threshold, "change": state.change}
+
+    def details(self, problem: Problem, state: Descent) -> dict[str, Any]:
+        return {"weight": state.threshold * state.size}
 
     def solution(self, problem: Problem, state: FrameState) -> Vector:
         gradient = problem.operator.normal(state.x) - state.back_projection
         return state.x - state.closing_step / state.size**2 * gradient
+
+
+def momentum(iteration: int) -> float:
+    return min(iteration / (iteration + 3), _MOST_MOMENTUM)
 
 
 def _per_sample(problem: Problem, norm: float) -> float:

@@ -34,7 +34,7 @@ class LocalDct(Prior):
 
 
 def plain_axes(shape: Shape) -> tuple[int, ...]:
-    """The image's axes where nobody has named them: all but a first one that counts sets of maps."""
+    """The axes of an image that came unnamed: all but a first one that counts sets of maps."""
     return tuple(range(len(shape) == 4 or (len(shape) > 1 and shape[0] <= 2), len(shape)))
 
 

@@ -128,6 +128,35 @@ def _shrink_blocks(source: np.ndarray, across: int, shifts: np.ndarray, hard: bo
 
 
 @kernel
+def shrink_tiles(images: np.ndarray, hard: bool) -> None:
+    """Shrink (part, image, pixel of a block × 4 blocks) in place, means too, at threshold 1."""
+    work, weights = np.zeros(2 * _PART, np.float32), np.empty(2 * _LANES, np.float32)
+    power = np.empty(2 * _PART, np.float32)
+    # A pixel's four blocks move as one 16-byte number.
+    slots, quads = (
+        work.view(np.complex128).reshape(2, BLOCK * BLOCK, -1),
+        images.view(np.complex128),
+    )
+    for first in range(0, images.shape[1], _LANES // 4):
+        count = min(_LANES // 4, images.shape[1] - first)
+        for part in range(2):
+            for image in range(count):
+                for pixel in range(BLOCK * BLOCK):
+                    slots[part, pixel, image] = quads[part, first + image, pixel]
+        _transform(work)
+        _attenuate(work, power, weights, hard)
+        for part in range(2):
+            means, level = work[part * _PART :], power[part * _PART :]
+            for lane in range(_LANES):
+                means[lane] *= _gain(level[lane], hard)
+        _transform_back(work)
+        for part in range(2):
+            for image in range(count):
+                for pixel in range(BLOCK * BLOCK):
+                    quads[part, first + image, pixel] = slots[part, pixel, image]
+
+
+@kernel
 def _average(sums: np.ndarray, phase: np.ndarray, top: int, left: int, target: np.ndarray) -> None:
     means = sums[:2] / (sums[2:] + _TINY)
     across = phase.shape[2] // BLOCK
@@ -201,11 +230,16 @@ def _attenuate(work: np.ndarray, power: np.ndarray, weights: np.ndarray, hard: b
             for lane in range(_LANES):
                 near = (above[lane] + below[lane]) + (before[lane] + after[lane])
                 level = _OWN_FREQUENCY * own[lane] + _NEXT_FREQUENCY * near
-                gain = (_ONE if level > _ONE else _ZERO) if hard else level / (level + _ONE)
+                gain = _gain(level, hard)
                 values[lane] *= gain
                 weight[lane] += gain * gain
         for lane in range(_LANES):
             weight[lane] = _ONE / weight[lane]
+
+
+@inlined
+def _gain(level: Any, hard: bool) -> Any:
+    return (_ONE if level > _ONE else _ZERO) if hard else level / (level + _ONE)
 
 
 @inlined

@@ -1,0 +1,103 @@
+"""The misfit ½‖Ax − b‖² of a series, and its gradients for the images and for the coil maps."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from l0dist.mri.model import Model
+from l0dist.mri.series.samples import GridSamples, Samples, TrajectorySamples
+from l0dist.operators.coils import Coils
+from l0dist.operators.compiled import kernel
+from l0dist.operators.threads import in_threads
+from l0dist.solvers.least_squares.conjugate_gradients import spectral_norm
+
+# Frames are summed in fixed groups, so that the sums do not depend on the number of threads.
+_GROUPS = 4
+
+
+class Step(NamedTuple):
+    #: (set, frame, *grid)
+    x: np.ndarray
+    #: ‖Ax − b‖ where the gradient was taken.
+    misfit: float
+    #: (coil, *grid), for the first set of maps, if it was asked for.
+    maps_gradient: np.ndarray | None
+
+
+class Misfit:
+    def __init__(self, model: Model, threads: int) -> None:
+        self.model, self.threads = model, threads
+        self.frames = in_threads(self._samples, range(len(model.mask)), threads)
+
+    def _samples(self, frame: int) -> Samples | None:
+        model = self.model
+        if not model.mask[frame].any():
+            return None
+        if model.trajectory is None:
+            return GridSamples(model.data[:, frame], model.mask[frame])
+        weights = model.weights[frame] * model.mask[frame]
+        return TrajectorySamples(
+            model.data[:, frame], model.trajectory[frame], weights, model.image_shape
+        )
+
+    def norm(self) -> float:
+        """‖A‖, from just above."""
+        size = Coils(self.model.maps).norm_bound()
+        if self.model.trajectory is None:
+            return size
+        like = np.zeros((1, *self.model.image_shape), np.complex64)
+        return size * max(
+            in_threads(
+                lambda f: spectral_norm(f.fourier, like),
+                [f for f in self.frames if f],
+                self.threads,
+            )
+        )
+
+    def descend(
+        self,
+        x: np.ndarray,
+        maps: np.ndarray,
+        length: float,
+        before: np.ndarray | None = None,
+        momentum: float = 0.0,
+        for_maps: bool = False,
+    ) -> Step:
+        """A gradient step of this length from x + momentum · (x − before)."""
+        coils, result = Coils(maps), np.empty_like(x)
+        before = x if before is None else before
+
+        def work(frames: np.ndarray) -> tuple[list[float], np.ndarray | None]:
+            squares, total = [], np.zeros_like(maps[0]) if for_maps else None
+            for frame in frames:
+                ahead = x[:, frame] - before[:, frame]
+                ahead *= np.float32(momentum)
+                ahead += x[:, frame]
+                gradient = np.zeros_like(ahead)
+                if samples := self.frames[frame]:
+                    image = samples.buffer()
+                    for coil in range(maps.shape[1]):
+                        coils.spread(ahead, coil, image)
+                        residual, square = samples.residual(image, coil)
+                        coils.gather(residual, coil, gradient)
+                        squares.append(square)
+                        if total is not None:
+                            _add_product(
+                                ahead[0].reshape(-1), residual.reshape(-1), total[coil].reshape(-1)
+                            )
+                gradient *= np.float32(length)
+                np.subtract(ahead, gradient, out=result[:, frame])
+            return squares, total
+
+        numbers = np.arange(len(self.frames))
+        groups = np.array_split(numbers, _GROUPS if for_maps else len(numbers))
+        parts = in_threads(work, groups, self.threads)
+        misfit = math.sqrt(abs(math.fsum(square for squares, _ in parts for square in squares)))
+        return Step(result, misfit, sum(total for _, total in parts) if for_maps else None)
+
+
+@kernel
+def _add_product(image: np.ndarray, residual: np.ndarray, total: np.ndarray) -> None:
+    for pixel in range(len(total)):
+        total[pixel] += image[pixel].conjugate() * residual[pixel]
