@@ -36,6 +36,8 @@ class Block:
     matrix: tuple[int, ...] | None = None
     #: The name of the scan's axis that is solved as one series, such as "frame" or "echo".
     joint: str | None = None
+    #: How many samples were left out as spikes.
+    spikes: int = 0
 
     @property
     def image_shape(self) -> tuple[int, ...]:
@@ -68,13 +70,15 @@ class Block:
 def series_of(frames: Iterable[Block], count: int, joint: str) -> Block:
     """So many frames as one block. They come one at a time, so that none is held twice."""
     arrays: dict[str, Any] = {}
+    spikes = 0
     for number, frame in enumerate(frames):
+        spikes += frame.spikes
         for name in _PER_FRAME:
             if (array := getattr(frame, name)) is not None:
                 if name not in arrays:
                     arrays[name] = np.empty((count, *array.shape), array.dtype)
                 arrays[name][number] = array
-    return replace(frame, joint=joint, **arrays)
+    return replace(frame, joint=joint, spikes=spikes, **arrays)
 
 
 @dataclass(frozen=True)

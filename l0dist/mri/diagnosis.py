@@ -11,6 +11,12 @@ def diagnose(blocks: Sequence[Mapping[str, float]]) -> list[str]:
             f"warning: {_listed(bare, len(blocks))} had no fully sampled centre for coil maps, "
             "and were only zero-filled"
         )
+    if spiked := [number for number, found in enumerate(blocks) if found.get("spikes")]:
+        most = max(found.get("spikes", 0) for found in blocks)
+        notes.append(
+            f"warning: left out spikes in k-space, up to {most:g} a block, in "
+            f"{_listed(spiked, len(blocks))}"
+        )
     return notes
 
 

@@ -15,6 +15,7 @@ from l0dist.mri.pieces import read_complex
 from l0dist.mri.sampling import Sampling
 from l0dist.mri.scan import LARGE_ARRAYS, Scan
 from l0dist.mri.settings import Settings
+from l0dist.mri.spikes import without_spikes
 from l0dist.mri.survey import survey
 from l0dist.solvers.driver import Hooks
 
@@ -26,6 +27,8 @@ class Source:
     arrays: Mapping[str, Any]
     #: Whether one block is spread over all the workers.
     spans_cluster = False
+    #: Whether blocks come without their spikes.
+    despiked = False
 
     def load(self, scan: Scan, tasks: Any, hooks: Hooks) -> np.ndarray | None:
         """Make the blocks readable, and return their energies if those come for nothing."""
@@ -66,11 +69,12 @@ class Source:
             return replace(plain, choices={"uncalibrated": 1})
         if block.joint:  # A prior would fill a frame that was never measured from its neighbours.
             solved.image[~block.mask.reshape(len(block.mask), -1).any(axis=1)] = 0
-        return solved
+        return replace(solved, choices=solved.choices | {"spikes": block.spikes})
 
     def _frames(self, numbers: Sequence[int]) -> Iterator[Block]:
         for number, samples in zip(numbers, self.samples(numbers), strict=True):
-            yield self.partition.unjoined.block(self.arrays, number, *samples)
+            block = self.partition.unjoined.block(self.arrays, number, *samples)
+            yield without_spikes(block) if self.despiked else block
 
 
 class InMemory(Source):

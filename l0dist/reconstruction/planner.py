@@ -15,6 +15,7 @@ from l0dist.cluster.machine import (
 )
 from l0dist.cluster.watch import Watch
 from l0dist.errors import InputError, unknown_name
+from l0dist.mri.field_of_view import widening
 from l0dist.mri.imaging import block_memory
 from l0dist.mri.joining import joint_axis
 from l0dist.mri.partition import Partition
@@ -223,6 +224,8 @@ def _ways(
         sampling = None if scan.mask is None else Sampling.of_mask(scan.axes, scan.mask)
         usual = "x" if scan.trajectory is None else "z"
         partition = replace(partition, readout=sampling.readout() if sampling else usual)
+    if found and settings.kind.needs_model:
+        partition = replace(partition, widening=widening(scan))
     settings, joint = _at_most(scan, settings), joint_axis(scan, settings, read=bool(found))
     if resources.split == "coupled":
         if joint and settings.joint:

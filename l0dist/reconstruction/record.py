@@ -107,5 +107,9 @@ def _choices(plan: Plan, calibration: Calibration, endings: Sequence[Ending]) ->
                 value * own.scale / calibration.scale if name == "threshold" else value
             )
     medians = {name: sorted(values)[len(values) // 2] for name, values in by_name.items()}
-    shared = {"scale": calibration.scale, "joint": plan.partition.joint}
+    shared = {
+        "scale": calibration.scale,
+        "joint": plan.partition.joint,
+        "widening": plan.partition.widening,
+    }
     return shared | {name: np.asarray(value).item() for name, value in medians.items()}

@@ -18,7 +18,7 @@ from l0dist.mri.coils.centre import (
 )
 from l0dist.mri.coils.compression import coils_needed, virtual_coils
 from l0dist.mri.coils.espirit import coil_norm, folded_share
-from l0dist.mri.coils.noise import estimate_noise, whitening_matrix
+from l0dist.mri.coils.noise import apparent_covariance, estimate_noise, whitening_matrix
 from l0dist.mri.settings import Settings
 
 _MOST_BLOCKS = 8
@@ -97,7 +97,10 @@ def calibrate(
     findings, refusal = [], InputError("the mask is empty: every sample of k-space is zero")
     for block in blocks:
         if block.kspace.any():
-            whitening = whitening_matrix(noise_covariance, block.coils)
+            if not findings:
+                given = noise_covariance is not None or block.maps is not None
+                covariance = noise_covariance if given else apparent_covariance(block)
+                whitening = whitening_matrix(covariance, block.coils)
             try:
                 findings.append(_examine(block, whitening, settings))
             except NoCalibrationError as error:  # An incomplete block costs only itself.
