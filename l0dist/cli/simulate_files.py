@@ -1,5 +1,6 @@
 """The files of `l0dist simulate`: the image that it reads, and the scan and truth it writes."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,7 @@ from l0dist.errors import InputError
 from l0dist.formats import cfl
 from l0dist.formats.contents import blaming
 from l0dist.formats.infer.axes import fit_axes
-from l0dist.formats.reading import read_image
-from l0dist.formats.registry import detect
+from l0dist.formats.reading import read_with_contents
 from l0dist.formats.writing import check_output, output_format
 from l0dist.mri.axes import arranged
 from l0dist.mri.geometry import Geometry
@@ -41,16 +41,15 @@ def read_source(
     path: Path, axes: str | None, variable: str | None
 ) -> tuple[np.ndarray, tuple[str, ...], dict[str, Any]]:
     """An image, the names of its axes, and what the file says of its voxels, as Scan's fields."""
-    values, voxel_size = read_image(path, variable)
-    stored = values.shape
+    values, contents = read_with_contents(path, variable)
+    stored, is_nifti = values.shape, contents.kind == "NIfTI"
     with blaming(path):
-        kind = detect(path) if path.exists() else ""
         if axes is not None:
-            values, names = fit_axes(values, axes, kind in ("cfl", "mat", "nifti"))
-        elif kind == "nifti" and values.ndim <= 5:
+            values, names = fit_axes(values, axes, contents.column_major)
+        elif is_nifti and values.ndim <= 5:
             # The scan keeps NIfTI's order, so its image overlays the original.
             names = (*SPATIAL_AXES, "frame", "echo")[: values.ndim]
-        elif kind == "cfl" and values.ndim > 5:
+        elif contents.kind == cfl.KIND and values.ndim > 5:
             names = tuple("frame" if axis == "time" else axis for axis in cfl.AXES[: values.ndim])
         else:
             values = np.squeeze(values)
@@ -64,12 +63,12 @@ def read_source(
         if len(set(long) & set(SPATIAL_AXES)) < 2:
             raise InputError(f"an image has 2 or 3 of the axes x, y and z, not {','.join(long)}")
         sizes = dict(zip(names, values.shape, strict=True))
-        placement = _placement(path, stored, sizes, voxel_size) if kind == "nifti" else {}
+        placement = _placement(path, stored, sizes, contents.voxel_size) if is_nifti else {}
     return arranged(values, names, long), long, placement
 
 
 def _placement(
-    path: Path, shape: tuple[int, ...], sizes: dict[str, int], zooms: dict[str, float]
+    path: Path, shape: tuple[int, ...], sizes: dict[str, int], zooms: Mapping[str, float]
 ) -> dict[str, Any]:
     """A NIfTI file's voxel sizes and geometry, under the names that its axes were given."""
     from l0dist.formats.nifti import read_affine

@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from l0dist.mri.scan import SPATIAL_AXES, TRAJECTORY_AXES
+from l0dist.mri.scan import SERIES_AXES, SPATIAL_AXES, TRAJECTORY_AXES
 
 #: In our words, BART's and ISMRMRD's.
 ECHO_AXES = ("echo", "contrast")
-_TIME_AXES = ("frame", "time", "phase", "repetition")
 
 
 def arranged(array: np.ndarray, axes: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
@@ -23,4 +22,4 @@ def series_axis(sizes: Mapping[str, int]) -> str | None:
     """The axis along which images make a series: time, or else any but space, slice and coil."""
     fixed = (*SPATIAL_AXES, *TRAJECTORY_AXES, "coil", "slice")
     others = [axis for axis, size in sizes.items() if size > 1 and axis not in fixed]
-    return min(others, key=lambda axis: axis not in _TIME_AXES, default=None)
+    return next((axis for axis in (*SERIES_AXES, *others) if axis in others), None)

@@ -70,6 +70,12 @@ def test_an_image_is_scanned_along_the_axes_that_it_is_said_to_have(run):
     np.testing.assert_allclose(root_sum_of_squares(scan), series, atol=1e-5)
 
 
+def test_a_cfl_series_needs_no_axes(run):
+    run(f"simulate first.cfl {SMALL} --truth truth.cfl")
+    report = json.loads(run("simulate scan.zarr --image truth --coils 2 --json"))
+    assert report["sizes"] == {"coil": 2, "x": 20, "y": 24, "frame": 3}
+
+
 @pytest.mark.parametrize("pattern", ["kt-lines", "interleaved", "golden-angle"])
 def test_undersampling_a_full_series_is_the_same_as_scanning_its_images(pattern):
     full, _ = simulate_series((24, 20), 4, coils=2, rate=1, noise=0)
