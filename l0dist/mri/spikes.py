@@ -17,12 +17,15 @@ _MOST = 64
 _PEAK_RADIUS = 4
 
 
-def without_spikes(block: Block) -> Block:
-    """One image's block with its spikes taken as not measured, and counted in `spikes`."""
+def without_spikes(block: Block, offset: np.ndarray | int = 0) -> Block:
+    """One image's block with its spikes taken as not measured, and counted in `spikes`.
+
+    For a part of k-space, `offset` is where its middle lies.
+    """
     power = np.square(np.abs(block.kspace[:, block.mask]), dtype=float).sum(axis=0)
     if not len(suspects := _suspects(power)):
         return block
-    points = block.scattered()[0] * block.image_shape
+    points = block.scattered()[0] * block.image_shape + offset
     found = [index for index in suspects if _is_spike(index, points, power)]
     if not 0 < len(found) <= _MOST:
         return block

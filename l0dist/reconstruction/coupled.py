@@ -54,7 +54,7 @@ class Coupled(Source):
         return vars(self) | {"client": None}
 
     def blocks(self, numbers: Sequence[int]) -> Iterator[Any]:
-        return (Volume(self.scan, self.partition, number) for number in numbers)
+        return (Volume(self.scan, self.partition, number, self.despiked) for number in numbers)
 
     def excerpts(self, numbers: Sequence[int]) -> Iterator[Block]:
         return (volume.excerpt() for volume in self.blocks(numbers))

@@ -75,12 +75,13 @@ def test_unequal_coils_need_no_noise_scan():
 
 @pytest.mark.parametrize("coils", [1, 6])
 @pytest.mark.parametrize("place", [(10, 20), (48, 80), (38, 42), (slice(70, 73), 14)])
-def test_a_spike_is_left_out_and_named(coils, place):
+@pytest.mark.parametrize("split", ["blocks", "coupled"])
+def test_a_spike_is_left_out_and_named(coils, place, split):
     kspace = noisy(0.01)[:coils] * LINES
     expected = l0dist.reconstruct(Scan(kspace)).image
     kspace[(slice(None), *place)] += 2 * np.abs(kspace).max()
     with pytest.warns(ResultWarning, match="spikes"):
-        image = l0dist.reconstruct(Scan(kspace)).image
+        image = l0dist.reconstruct(Scan(kspace), split=split, workers=0).image
     assert psnr(image, np.abs(expected)) > 38
 
 

@@ -29,7 +29,7 @@ def reconstruct_volume(
     space: SlabSpace, volume: Volume, calibration: Calibration, settings: Settings, hooks: Hooks
 ) -> BlockImage:
     grid = volume.partition.block_shape
-    kspace, fourier = volume.samples(space)
+    kspace, fourier, spikes = volume.samples(space)
     layout = space.chunking.layout(grid, fourier.image_axis - 1)
     if not fourier.measurement_count:
         return BlockImage(space.blank(grid, np.complex64))
@@ -44,7 +44,7 @@ def reconstruct_volume(
     result = solve_for_image(operator, model.data, noise, settings, hooks)
     x = space.split(result.x, 1 + layout.axis)
     image = space.blockwise(layout, np.complex64, combine_sets, x, model.to_data_units)
-    choices = {"coils": model.data.shape[0], "map_sets": model.maps.shape[0]}
+    choices = {"coils": model.data.shape[0], "map_sets": model.maps.shape[0], "spikes": spikes}
     return BlockImage(image, result.status, result.iterations, result.history, choices)
 
 

@@ -15,6 +15,7 @@ from l0dist.mri.coils.centre import centre_box
 from l0dist.mri.partition import Partition
 from l0dist.mri.pieces import piece_shape, read_complex, regions
 from l0dist.mri.scan import Scan
+from l0dist.mri.spikes import without_spikes
 from l0dist.operators.fourier import varying_axes
 from l0dist.solvers import vectors
 
@@ -62,6 +63,7 @@ class Volume:
     scan: Scan
     partition: Partition
     number: int
+    despiked: bool
 
     def centre(self) -> Block:
         """The middle of k-space, which knows the size of the whole."""
@@ -78,7 +80,8 @@ class Volume:
             box = centre_box(tuple(shape), tuple(min(size, _CENTRE) for size in shape))
             seen["reference"] = _box(self.partition, arrays["reference"], box)
         block = self.partition.block(seen, self.number, kspace, mask)
-        return Block(kspace, mask, block.maps, block.reference, matrix=grid)
+        centre = Block(kspace, mask, block.maps, block.reference, matrix=grid)
+        return without_spikes(centre) if self.despiked else centre
 
     def excerpt(self) -> Block:
         """What calibration needs, read a piece at a time."""
@@ -91,6 +94,7 @@ class Volume:
                 n: _box(self.partition, arrays[n], box) for n in arrays.keys() & {"kspace", "mask"}
             }
             kspace, mask = self.partition.samples(seen, self.number)
+            kspace = _despiked(kspace, box, grid).kspace if self.despiked else kspace
             kept = np.argwhere(mask)[::step]
             points.append((kept + [part.start for part in box] - grid // 2) / grid)
             values.append(kspace[(slice(None), *kept.T)])
@@ -100,12 +104,15 @@ class Volume:
         }
         return _Excerpt(**vars(self.centre()), **scattered)
 
-    def samples(self, space: SlabSpace) -> tuple[SlabVector, SplitFourier]:
-        """K-space, zero off the mask, and the transform that leads to it from coil images."""
+    def samples(self, space: SlabSpace) -> tuple[SlabVector, SplitFourier, int]:
+        """K-space, zero off the mask, the transform that leads to it, and the spikes left out."""
         grid, coils = self.partition.block_shape, self.partition.coils
         _, axis = split_axes(grid, space.chunking.slabs)
         layout = space.chunking.layout((coils, *grid), 1 + axis)
         kspace = space.build(layout, np.complex64, _kspace, self.scan.kspace, *self._place)
+        spikes = sum(space.visit(layout, _count_spikes, kspace)) if self.despiked else 0
+        if spikes:
+            kspace = space.build(layout, np.complex64, _without_spikes, kspace)
         if self.scan.mask is None:
             mask = space.blockwise(space.chunking.layout(grid, axis), bool, np.any, kspace, 0)
         else:
@@ -116,7 +123,7 @@ class Volume:
         spans = [(max(0, start - 1), stop) for start, stop in mask.layout.spans]
         changes = space.visit(mask.layout, _varying, Rows(mask, axis, spans))
         varying = sorted(set().union(*changes))
-        return kspace, SplitFourier(space, mask, vectors.count(mask), varying, (coils,))
+        return kspace, SplitFourier(space, mask, vectors.count(mask), varying, (coils,)), spikes
 
     def given_maps(self, space: SlabSpace, axis: int) -> SlabVector:
         """(set, coil, *grid), split along this axis of the grid."""
@@ -147,6 +154,20 @@ def _box(partition: Partition, array: Any, region: Region) -> _Box:
 def _kspace(layout: Layout, slab: int, array: Any, partition: Partition, number: int) -> np.ndarray:
     part = partition.cut(_box(partition, array, grid_region(layout, slab, 1)), number)
     return np.ascontiguousarray(part)
+
+
+def _despiked(kspace: np.ndarray, box: Region, grid: Any) -> Block:
+    starts = [part.start or 0 for part in box]
+    offset = starts + np.array(kspace.shape[1:]) // 2 - np.array(grid) // 2
+    return without_spikes(Block(kspace, kspace.any(axis=0)), offset)
+
+
+def _count_spikes(layout: Layout, slab: int, kspace: np.ndarray) -> int:
+    return _despiked(kspace, grid_region(layout, slab, 1), layout.shape[1:]).spikes
+
+
+def _without_spikes(layout: Layout, slab: int, kspace: np.ndarray) -> np.ndarray:
+    return _despiked(kspace, grid_region(layout, slab, 1), layout.shape[1:]).kspace
 
 
 def _maps(layout: Layout, slab: int, array: Any, partition: Partition, number: int) -> np.ndarray:
