@@ -29,6 +29,8 @@ class Source:
     spans_cluster = False
     #: Whether blocks come without their spikes.
     despiked = False
+    #: The cores that one block may use.
+    threads = 1
 
     def load(self, scan: Scan, tasks: Any, hooks: Hooks) -> np.ndarray | None:
         """Make the blocks readable, and return their energies if those come for nothing."""
@@ -63,12 +65,10 @@ class Source:
     ) -> BlockImage:
         """Model and solve one block. One that has no calibration region is only zero-filled."""
         try:
-            solved = reconstruct_block(block, calibration, settings, hooks)
+            solved = reconstruct_block(block, calibration, settings, hooks, self.threads)
         except NoCalibrationError:
             plain = reconstruct_block(block, calibration, Settings.parse("zero-filled"))
             return replace(plain, choices={"uncalibrated": 1})
-        if block.joint:  # A prior would fill a frame that was never measured from its neighbours.
-            solved.image[~block.mask.reshape(len(block.mask), -1).any(axis=1)] = 0
         return replace(solved, choices=solved.choices | {"spikes": block.spikes})
 
     def _frames(self, numbers: Sequence[int]) -> Iterator[Block]:

@@ -108,6 +108,8 @@ class Plan:
     #: Of the array (volume, plane, coil, line) from which planes are read.
     chunks: tuple[int, ...] | None = None
     notes: tuple[str, ...] = ()
+    #: Over which a block in this process may share its work.
+    threads: int = 1
 
     @property
     def geometry(self) -> Partition:
@@ -309,6 +311,7 @@ def _blocks(
         effort > SMALL_EFFORT // 2,
         _why_blocks(partition),
         chunks,
+        threads=1 if workers or resources.workers == 0 else resources.workers or default_workers(),
     )
 
 

@@ -36,7 +36,7 @@ KIND, VERSION = "sweep", 2
 #: Small images share a chunk, since a chunk costs a millisecond whatever it holds.
 _CHUNK_BYTES = 2**19
 
-_RECORDED = ("key", "parameters", "values", "revision", "problem")
+_RECORDED = ("key", "parameters", "values", "revision", "problem", "notes")
 
 Record = dict[str, Any]
 
@@ -57,6 +57,8 @@ class Outcome:
     revision: int = 1
     #: Numbers that tell a generated problem from another.
     problem: list[float] | None = None
+    #: What its own solve gave cause to say.
+    notes: Sequence[str] = ()
 
     @property
     def nbytes(self) -> int:
@@ -123,7 +125,7 @@ class SweepStore:
         for name in children(join(self.location, "rows")):
             for record in read_json(join(self.location, "rows", name)):
                 yield (
-                    {"revision": 1, "problem": None}
+                    {"revision": 1, "problem": None, "notes": []}
                     | record
                     | {"segment": name.removesuffix(".json")}
                 )

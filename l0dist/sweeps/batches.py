@@ -178,7 +178,14 @@ def success(study: Study, point: Point, solved: Solved, seconds: float) -> Outco
     history = json.dumps(solved.history, default=float)
     revision = study.revision(point.options)
     return Outcome(
-        point.key, _labels(point), values, solved.image, history, revision, solved.problem
+        point.key,
+        _labels(point),
+        values,
+        solved.image,
+        history,
+        revision,
+        solved.problem,
+        solved.notes,
     )
 
 

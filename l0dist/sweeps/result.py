@@ -86,8 +86,9 @@ class Sweep:
 
     @property
     def notes(self) -> list[str]:
-        """What was inferred about the scan. Each doubt begins with "warning: "."""
-        return list(self.store.notes)
+        """What was inferred about the scan and its winner. Each doubt begins with "warning: "."""
+        winner = self._latest[self._best_keys["rerun"]]["notes"] if self._best_keys else []
+        return [*self.store.notes, *winner]
 
     @cached_property
     def _latest(self) -> dict[str, Record]:

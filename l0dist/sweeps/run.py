@@ -86,8 +86,9 @@ def sweep(
         if store:
             raise
         warnings.warn("the sweep was interrupted: these are the rows that were done", stacklevel=2)
-    warn_of(study.notes)
-    return Sweep(stored, keys, names)
+    done = Sweep(stored, keys, names)
+    warn_of(done.notes)
+    return done
 
 
 def _open_store(location: Location | None, study: Study) -> SweepStore:
@@ -146,7 +147,6 @@ def _rerun_winner(study: Study, runner: Runner, ledger: Ledger) -> None:
             ledger.store.append(
                 [batches.success(study, point, solved, time.perf_counter() - began)]
             )
-            ledger.store.keep_notes(study.notes)
             remove(folder)
         else:
             for outcomes in runner.run([point]):

@@ -13,10 +13,12 @@ from l0dist.cluster.tasks import Tasks
 from l0dist.errors import InputError
 from l0dist.formats.contents import check_memory
 from l0dist.mri import metrics
-from l0dist.mri.block import Block
+from l0dist.mri.block import Block, BlockImage
 from l0dist.mri.coils.calibration import Calibration, has_fixed_scale
+from l0dist.mri.coils.centre import NoCalibrationError
+from l0dist.mri.diagnosis import diagnose
 from l0dist.mri.holdout import HoldOut, hold_out
-from l0dist.mri.imaging import reconstruct_block, solve_model, to_image
+from l0dist.mri.imaging import _choices, solve_model, to_image
 from l0dist.mri.model import Model, prepare
 from l0dist.mri.partition import Partition
 from l0dist.mri.regrid import on_fast_grid
@@ -30,7 +32,7 @@ from l0dist.reconstruction.planner import coarsest_partition
 from l0dist.reconstruction.record import revision_of
 from l0dist.reconstruction.work import WorkersCannotSeeError
 from l0dist.solvers.driver import NO_HOOKS, Hooks
-from l0dist.solvers.result import Status, overall_status
+from l0dist.solvers.result import overall_status
 from l0dist.store.identity import identity_of
 from l0dist.store.sweeps import Record
 from l0dist.sweeps.grid import SCAN_AXES, key_of
@@ -46,8 +48,9 @@ _SAMPLED_BLOCKS = 8
 class _Part:
     """A block that is ready to solve. One that needs no solver has its image instead."""
 
-    image: np.ndarray | None = None
+    finished: BlockImage | None = None
     model: Model | None = None
+    spikes: int = 0
     held: HoldOut | None = None
     #: The held samples' weighted energy, and how much of it coil compression dropped.
     energy: float = 0.0
@@ -128,24 +131,27 @@ class ScanStudy(Study):
         source.despiked = settings.kind.needs_model
         calibration = calibrate_scan(source, settings, scan.noise_covariance, Tasks(None, NO_HOOKS))
         numbers = self._numbers if self.partial else range(partition.count)
-        return partition, [
-            self._part(block, calibration.of_image(number // partition.blocks_per_image), settings)
-            for number, block in zip(numbers, source.blocks(numbers), strict=True)
-        ]
+        parts = []
+        for number, block in zip(numbers, source.blocks(numbers), strict=True):
+            own = calibration.of_image(number // partition.blocks_per_image)
+            part = None
+            with suppress(NoCalibrationError):
+                if settings.kind.needs_model and block.kspace.any():
+                    part = self._modelled(block, own, settings)
+            parts.append(part or _Part(source.solve(block, own, settings, NO_HOOKS)))
+        return partition, parts
 
-    def _part(self, block: Block, calibration: Calibration, settings: Settings) -> _Part:
-        if not settings.kind.needs_model or not block.kspace.any():
-            return _Part(image=reconstruct_block(block, calibration, settings).image)
+    def _modelled(self, block: Block, calibration: Calibration, settings: Settings) -> _Part:
         model = prepare(block, calibration, settings)
         if self.score != HELD_OUT:
-            return _Part(model=model)
+            return _Part(None, model, block.spikes)
         held = hold_out(model.mask, on_grid=block.trajectory is None)
         kept = total = held.energy(model.data)
         # Otherwise fewer virtual coils would win, merely by having less to predict.
-        if len(model.data) < len(block.kspace) and block.trajectory is None:
-            raw = on_fast_grid(block).kspace
+        if len(model.data) < block.coils and block.trajectory is None:
+            raw = block.kspace.swapaxes(0, 1) if block.joint else on_fast_grid(block).kspace
             total = held.energy(np.tensordot(calibration.whitening / model.scale, raw, 1))
-        return _Part(None, model, held, total, max(total - kept, 0))
+        return _Part(None, model, block.spikes, held, total, max(total - kept, 0))
 
     def solve(
         self,
@@ -155,41 +161,51 @@ class ScanStudy(Study):
         hooks: Callable[[int], Hooks],
     ) -> Solved:
         settings, (partition, parts) = self._settings(options), shared
-        images, statuses, missed = [], [Status.CONVERGED], 0.0
-        history: list[dict[str, float]] = []
+        solved, missed = [], 0.0
         for number, part in enumerate(parts):
-            if part.model is None:
-                images.append(part.image)
+            if part.finished:
+                solved.append(part.finished)
                 continue
+            assert part.model
             held = part.held if hold_out else None
             model = part.model.restricted(~held.held) if held else part.model
             result = solve_model(model, settings, hooks(number))
-            images.append(to_image(model, result.x))
+            fitted, choices = part.model.refitted(result), _choices(model, result)
+            ending = result.status, result.iterations, result.history
+            choices["spikes"] = part.spikes
+            solved.append(BlockImage(to_image(fitted, result.x), *ending, choices))
             if held:
-                predicted = part.model.operator.forward(result.x)
-                missed += held.energy(predicted - part.model.data) + part.dropped
-            statuses.append(result.status)
-            history = max(history, result.history, key=len)
-        image = self._assembled(partition, images)
+                predicted = fitted.operator.forward(result.x)
+                missed += held.energy(predicted - fitted.data) + part.dropped
+        image = self._assembled(partition, [block.image for block in solved])
         scores = self._scores(image)
         if hold_out:
             # Zero-filling predicts zero for every sample that it was not given.
             total = sum(part.energy for part in parts)
             scores[HELD_OUT] = math.sqrt(missed / total) if total else 1.0
-        return Solved(image, overall_status(statuses), len(history), history, scores)
+        history = max((block.history for block in solved), key=len)
+        status = overall_status([block.status for block in solved])
+        notes = diagnose([block.choices for block in solved])
+        return Solved(image, status, len(history), history, scores, notes=notes)
 
     def solve_whole(
         self, options: Mapping[str, Any], client: Any, folder: str, hooks: Hooks
     ) -> Solved:
         _, method, settings = self.split(options)
-        scan = replace(self._degraded(options), notes=())  # The sweep has warned of them.
+        scan = replace(self._degraded(options), notes=())  # The sweep has these already.
         run = partial(reconstruct, scan, method, work_directory=folder, hooks=hooks, **settings)
         try:
             whole = run(client=client)
         except WorkersCannotSeeError:  # A sweep promises to need no shared folder.
             whole = run(workers=0)
-        self.notes += tuple(whole.notes)
-        return Solved(whole.array, whole.status, whole.record["iterations"], whole.history, {})
+        return Solved(
+            whole.array,
+            whole.status,
+            whole.record["iterations"],
+            whole.history,
+            {},
+            notes=whole.notes,
+        )
 
     def _settings(self, options: Mapping[str, Any]) -> Settings:
         settings = Settings.parse(*self.split(options)[1:])

@@ -1,7 +1,7 @@
 """What a sweep needs of its subject, be it a scan, a problem or a generator of problems."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +33,7 @@ class Solved:
     metrics: dict[str, float]
     #: For a generated problem, the numbers by which it is known.
     problem: list[float] | None = None
+    notes: Sequence[str] = ()
 
 
 class Study(ABC):

@@ -13,9 +13,10 @@ from l0dist.mri.block import Block, BlockImage
 from l0dist.mri.coils.calibration import Calibration
 from l0dist.mri.coils.centre import calibration_region
 from l0dist.mri.coils.espirit import coil_norm
-from l0dist.mri.imaging import combine_sets, solve_for_image
+from l0dist.mri.imaging import combine_sets, fit_of, solve_for_image
 from l0dist.mri.model import CoilModel, coil_model, unit_maps
 from l0dist.mri.settings import Settings
+from l0dist.solvers import vectors
 from l0dist.solvers.driver import Hooks
 
 
@@ -44,7 +45,12 @@ def reconstruct_volume(
     result = solve_for_image(operator, model.data, noise, settings, hooks)
     x = space.split(result.x, 1 + layout.axis)
     image = space.blockwise(layout, np.complex64, combine_sets, x, model.to_data_units)
-    choices = {"coils": model.data.shape[0], "map_sets": model.maps.shape[0], "spikes": spikes}
+    choices: dict[str, float] = {
+        "coils": model.data.shape[0],
+        "map_sets": model.maps.shape[0],
+        "spikes": spikes,
+    }
+    choices |= fit_of(result, noise, operator.measurement_count, vectors.norm(model.data))
     return BlockImage(image, result.status, result.iterations, result.history, choices)
 
 
