@@ -112,3 +112,25 @@ def save_ismrmrd(path, acquisitions, header, group="dataset"):
         if header is not None:
             file.create_dataset(f"{group}/xml", data=[header], dtype=h5py.string_dtype())
     return path
+
+
+def warnings_of(scan):
+    return [note for note in scan.notes if note.startswith("warning: ")]
+
+
+def place_of_peak(scan, image):
+    """Where the brightest voxel of an image lies in the patient, by the scan's geometry."""
+    sizes = scan.image_sizes
+    index = dict(zip(sizes, np.unravel_index(np.abs(image).argmax(), image.shape), strict=True))
+    steps = [(index[a] - sizes[a] // 2) * scan.voxel_size[a] if a in sizes else 0 for a in "xyz"]
+    number = index.get("slice", 0)
+    return scan.geometry.centres[number] + steps @ scan.geometry.directions[number]
+
+
+def point_kspace(offsets, grid, lengths, sign=-1):
+    """(1, *grid): k-space of a point at these millimetres from the middle, by its definition."""
+    frequencies = np.meshgrid(*(np.arange(n) - n // 2 for n in grid), indexing="ij")
+    turns = sum(
+        k * at / length for k, at, length in zip(frequencies, offsets, lengths, strict=True)
+    )
+    return np.exp(sign * 2j * np.pi * turns)[np.newaxis]
