@@ -15,9 +15,10 @@ def noise_covariance(
     for at, batch in records.batches(noise["row"]):
         for head, data in zip(noise[at], batch["data"], strict=True):
             kept = slice(head["discard_pre"], max(0, head["samples"] - head["discard_post"]))
-            values = data.reshape(coils, -1)[:, kept].astype(np.complex128)
+            values = data.reshape(coils, -1)[:, kept]
             if not np.isfinite(values).all():
                 return None
+            values = values.astype(np.complex128)
             # Noise power grows with the bandwidth, which is one over the dwell time.
             timed = 0 < dwell < np.inf and 0 < head["dwell"] < np.inf
             total += values @ values.conj().T * (float(head["dwell"]) / dwell if timed else 1)

@@ -41,7 +41,7 @@ class Readouts(lazy.LazyArray):
         self.places = np.stack([places[name] for name in sizes if name in places]).astype(np.int32)
         self.spans, self.span_numbers = _spans(heads, first_columns)
 
-    def loaded_if_small(self, records: Records | None = None) -> Any:
+    def loaded_if_small(self) -> Any:
         return self[...] if self.nbytes <= lazy.EAGER_BYTES else self
 
     def read(self, box: Region) -> np.ndarray:

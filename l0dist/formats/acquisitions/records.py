@@ -33,10 +33,6 @@ class Records(ABC):
             for coils, data in zip(heads["coils"][at], batch["data"], strict=True):
                 yield np.where(np.isfinite(data), data, 0).astype(np.complex128).reshape(coils, -1)
 
-    @property
-    def dataset(self) -> "Records":
-        return self
-
 
 class BinaryRecords(Records):
     """Readouts that lie in a plain file as little-endian complex64."""

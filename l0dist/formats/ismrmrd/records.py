@@ -9,7 +9,7 @@ import numpy as np
 from l0dist.errors import InputError
 from l0dist.formats import hdf5, lazy
 from l0dist.formats.acquisitions.records import BATCH_BYTES, Batch, Records
-from l0dist.formats.acquisitions.table import COUNTERS, HEAD, REVERSED, USER_COUNTERS  # noqa: F401
+from l0dist.formats.acquisitions.table import COUNTERS, HEAD, USER_COUNTERS
 
 # Time stamps and measurement numbers are never kept.
 _KEPT = {

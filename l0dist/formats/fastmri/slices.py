@@ -1,4 +1,4 @@
-"""The fastMRI layout: `kspace` of (slice, [coil,] readout, phase), with a header and a mask."""
+"""fastMRI knee and brain: `kspace` of (slice, [coil,] readout, phase), a header and a mask."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from l0dist.formats.contents import describe, loaded_if_small
 from l0dist.formats.infer.coil_axis import likeness
 from l0dist.formats.infer.spectrum import centring_notes, find_peaks
 from l0dist.formats.ismrmrd.header import read_header
-from l0dist.formats.options import Axes
+from l0dist.formats.options import ReadOptions
 from l0dist.mri.pieces import piece_shape, regions
 from l0dist.mri.scan import Scan, parse_axes
 
@@ -19,33 +19,51 @@ _TARGETS = ("reconstruction_rss", "reconstruction_esc")
 _ATTRIBUTES = ("acquisition", "patient_id", "num_low_frequency")
 
 
-def is_fastmri(file: Any, found: dict[str, Any]) -> bool:
+def complex_kspace(found: dict[str, Any]) -> hdf5.Hdf5Array | None:
     kspace: Any = found.get("kspace")
     if not hdf5.holds_numbers(kspace) or "MATLAB_class" in kspace.attrs:
-        return False
+        return None
     array = hdf5.Hdf5Array(kspace)
-    marked = any(name in found for name in ("ismrmrd_header", *_TARGETS))
-    marked |= any(name in file.attrs for name in _ATTRIBUTES)
+    return array if array.dtype.kind == "c" else None
+
+
+def is_marked(file: Any, found: dict[str, Any]) -> bool:
+    """Whether it has a header, a target or an attribute of fastMRI's."""
+    named = any(name in found for name in ("ismrmrd_header", *_TARGETS))
+    return named or any(name in file.attrs for name in _ATTRIBUTES)
+
+
+def target_shape(found: dict[str, Any]) -> tuple[int, ...]:
+    """Of a slice of the data set's own reconstruction; empty if there is none."""
+    targets = [found[name] for name in _TARGETS if hdf5.holds_numbers(found.get(name))]
+    return targets[0].shape[-2:] if targets and targets[0].ndim > 1 else ()
+
+
+def is_slices(file: Any, found: dict[str, Any]) -> bool:
+    array, kspace = complex_kspace(found), found.get("kspace")
+    if array is None or kspace is None:
+        return False
+    marked = is_marked(file, found)
     # Stripped of all else, it is still known by its name, if only the last two axes are encoded.
     if not marked and array.ndim == 4 and set(found) <= {"kspace", "mask"} and not kspace.attrs:
         peaks = find_peaks(array)
         marked = [peak.sharp for peak in peaks] == [False, False, True, True]
         marked = marked and not likeness(array, peaks, 0, (2, 3)).suits_coils
         marked |= getattr(found.get("mask"), "shape", ()) == array.shape[-1:]
-    return marked and array.ndim in (3, 4) and array.dtype.kind == "c"
+    return marked and array.ndim in (3, 4)
 
 
-def read_fastmri(found: dict[str, Any], axes: Axes) -> Scan:
+def read_slices(found: dict[str, Any], options: ReadOptions) -> Scan | None:
+    if options.trajectory is not None:
+        return None
     kspace = loaded_if_small(hdf5.Hdf5Array(found["kspace"]))
     usual = "slice,coil,x,y" if kspace.ndim == 4 else "slice,x,y"
-    names = parse_axes(axes or usual, kspace.shape)
+    names = parse_axes(options.axes or usual, kspace.shape)
     notes = [f"read the fastMRI layout, with the axes {','.join(names)}"]
     notes += centring_notes(find_peaks(kspace), names)
     encoding = read_header(found.get("ismrmrd_header"), notes).encoding(0)
     mask = _mask(kspace, found.get("mask"), _acquired_columns(encoding, kspace.shape[-1]))
-    targets = [found[name] for name in _TARGETS if hdf5.holds_numbers(found.get(name))]
-    crop = [encoding.image.matrix.get(axis, 0) for axis in "xy"]
-    crop = targets[0].shape[-2:] if targets and targets[0].ndim > 1 else crop
+    crop = target_shape(found) or [encoding.image.matrix.get(axis, 0) for axis in "xy"]
     sizes = zip(names[-2:], crop, kspace.shape[-2:], strict=True)
     matrix = {name: kept for name, kept, size in sizes if 1 < kept < size}
     grid = dict(zip("xy", kspace.shape[-2:], strict=True))

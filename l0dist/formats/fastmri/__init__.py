@@ -1,0 +1,1 @@
+"""The layouts of the fastMRI data sets: knee and brain slices, prostate, and breast."""
