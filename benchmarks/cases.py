@@ -56,8 +56,7 @@ def abdomen() -> np.ndarray:
     images = centred_fft(scan.kspace, (3,), inverse=True)
     width = scan.image_sizes["x"]
     left = scan.sizes["x"] // 2 - width // 2
-    # As in the other scans, lines are left out along the last axis.
-    return centred_fft(images[..., left : left + width], (3,)).swapaxes(2, 3)
+    return centred_fft(images[..., left : left + width], (3,))
 
 
 def random_mask(
@@ -120,9 +119,9 @@ def held_out_cases() -> Iterator[Case]:
     lattice = np.fromfile(folder / "espirit-brain8/und2x2.cfl", np.complex64).reshape(8, 180, 230)
     full = scans["brain8"]
     yield Case("brain8, 2 × 2 lattice", full, lattice.any(axis=0).T, root_sum_of_squares(full))
-    opposed_phase, in_phase = abdomen()
-    yield real("abdomen, echo 1", opposed_phase, "lines", 2.5)
-    yield real("abdomen, echo 2", in_phase, "variable-density", 4)
+    first, second = abdomen()
+    yield real("abdomen, echo 1", first, "lines", 2.5)
+    yield real("abdomen, echo 2", second, "variable-density", 4)
 
     volume = nibabel.load(folder / "niivue/chris_t1.nii.gz").get_fdata(dtype=np.float32)
     with h5py.File(folder / "ismrmrd-image/image.h5", "r") as file:

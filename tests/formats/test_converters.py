@@ -89,6 +89,14 @@ def test_neither_a_spike_nor_another_use_of_user5_moves_the_centre(read):
     assert not warnings_of(scan)
 
 
+def test_neither_a_gap_at_the_centre_nor_a_shifted_echo_moves_it(read):
+    rows = [0, 1, 2, 3, 4, 8, 17, 20, 21, 22, 23]
+    sharp = KSPACE * 0.5 ** np.abs(np.arange(24) - 12.0)[:, None].astype(np.float32)
+    assert_array_equal(read(lines_of(sharp, rows)).kspace[:, rows], sharp[:, rows])
+    shifted = np.roll(KSPACE, 5, axis=1)
+    assert_array_equal(read(lines_of(shifted)).kspace, shifted)
+
+
 def test_a_line_counter_that_runs_over_echoes_is_doubted(read):
     acquisitions = [line(KSPACE[:, n // 3], n) for n in range(72)]
     assert any("counts 72 steps" in note for note in warnings_of(read(acquisitions)))
@@ -227,6 +235,13 @@ def test_interleaved_slices_and_their_calibration_are_sorted(read, either_way):
     assert_array_equal(scan.reference, (7 + places) * KSPACE[:, 8:16])
     assert_allclose(scan.geometry.centres, 5 + 6 * places[:, 0, 0] * OBLIQUE[2], atol=1e-5)
     assert (scan.voxel_size["slice"], scan.geometry.thickness) == (6, 4)
+
+
+def test_maps_for_slices_that_were_sorted_are_doubted(read):
+    places = [lying(n * OBLIQUE[2]) for n in (0, 2, 1)]
+    acquisitions = [a for n, at in enumerate(places) for a in lines_of(KSPACE, slice=n, **at)]
+    assert not warnings_of(read(acquisitions))
+    assert "order" in warnings_of(read(acquisitions, maps=np.ones((3, 4, 24, 32))))[0]
 
 
 def test_descending_slices_and_a_localiser_keep_their_order(read):

@@ -40,6 +40,7 @@ def test_prostate_averages_on_alternating_lines_are_merged_and_padded(tmp_path, 
 @pytest.mark.parametrize(
     ("phase", "more", "word"), [(-1, {}, "averages"), (1, {"coil_sens_maps": SLICES}, "EPI")]
 )
+@pytest.mark.filterwarnings("ignore:its averages", "ignore:EPI")
 def test_prostate_averages_that_differ_stay_apart(tmp_path, phase, more, word):
     averages = np.stack([SLICES * EVEN, SLICES * ~EVEN, phase * SLICES * EVEN])
     scan = read(tmp_path, kspace=averages, calibration_data=SLICES[..., 8:24], **more)

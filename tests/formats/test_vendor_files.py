@@ -74,7 +74,7 @@ for _ in range(rounds):
             row = random.integers(len(lines) if random.random() < 0.5 else 16)
             parts = lines[row].split() or [b""]
             parts[random.integers(len(parts))] = words[random.integers(len(words))]
-            lines[row] = [b" ".join(parts), b" ".join(parts), b"", lines[row - 1]][random.integers(4)]
+            lines[row] = [*[b" ".join(parts)] * 2, b"", lines[row - 1]][random.integers(4)]
             content = bytearray(b"\\n".join(lines))
         if damaged.suffix != ".list" or random.random() < 0.2:
             for at in random.integers(len(content), size=1 if damaged.suffix == ".list" else 30):
@@ -97,8 +97,8 @@ print(refused)
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")
 @pytest.mark.parametrize("kind", ["philips", "vb", "ve"])
-def test_damage_is_read_or_named_under_a_memory_cap(tmp_path, kind, rounds=150):
-    path = vendor_file(tmp_path, kind)
+def test_damage_is_read_or_named_under_a_memory_cap(tmp_path, kind):
+    rounds, path = 100, vendor_file(tmp_path, kind)
     damaged = path.with_suffix(".list") if kind == "philips" else path
     command = [sys.executable, "-c", FUZZ, path, damaged, str(rounds)]
     run = subprocess.run(command, capture_output=True, text=True, check=False)

@@ -51,13 +51,10 @@ def with_true_centres(
         peak = peak_step(records, image[away == away.min()], axis)
         if peak is None:
             continue
+        stated = [centre_step(heads, axis, one) for one in (own, encoding)]
         count = int(heads[axis].max()) + 1
         size = encoding.acquired.matrix.get(axis, count)
-        stated = [centre_step(heads, axis, one) for one in (own, encoding)]
-        # Failing those: the middle, or partial Fourier that lacks the first or the last lines.
-        choices = [*stated, count // 2, count - (size + 1) // 2, size // 2, peak]
-        reach = max(2, size // 16, int(np.diff(np.unique(image[axis])).min()))
-        found = next(step for step in choices if abs(step - peak) <= reach)
+        found = _likeliest(stated, peak, np.unique(image[axis]), count, size)
         if found > 0:
             centre[axis] = found
         if found > 0 and found not in stated:
@@ -66,6 +63,20 @@ def with_true_centres(
                 f"at {peak}: took {found}"
             )
     return replace(encoding, centre=centre)
+
+
+def _likeliest(stated: list[int], peak: int, steps: np.ndarray, count: int, size: int) -> int:
+    """The first usual centre that suits a peak among these measured steps."""
+    at, reach = int(np.searchsorted(steps, peak)), max(2, size // 16)
+    # If k = 0 was not measured, it lies in a gap beside the peak.
+    before, after = steps[max(at - 1, 0)], steps[min(at + 1, len(steps) - 1)]
+    # After those stated: the middle, or partial Fourier that lacks the first or the last lines.
+    for step in (*stated, count // 2, count - (size + 1) // 2, size // 2):
+        if abs(step - peak) <= reach or before < step < after:
+            return step
+    # A whole grid that is filled around its stated centre is right, and it is the echo that moved.
+    filled = count >= size and np.isin(stated[0] + np.arange(-1, 2), steps).all()
+    return stated[0] if filled else peak
 
 
 def peak_step(records: Records, heads: np.ndarray, name: str) -> int | None:

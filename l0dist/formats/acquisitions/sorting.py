@@ -39,7 +39,7 @@ def sorted_scan(acquisitions: Acquisitions, options: ReadOptions) -> Scan:
     number = _main_encoding(signal, notes)
     encoding = header.encoding(number)
     imaging, calibration = _imaging_and_calibration(signal, number, encoding)
-    geometry = _sort_slices(imaging, calibration, notes)
+    geometry = _sort_slices(imaging, calibration, options, notes)
     counters = _counters(imaging, notes)
     reference, noise_share = None, 1.0
     if options.trajectory is not None or is_off_grid(records, imaging, encoding):
@@ -78,14 +78,18 @@ def sorted_scan(acquisitions: Acquisitions, options: ReadOptions) -> Scan:
     return replace(scan, reference=reference, noise_covariance=covariance, notes=tuple(notes))
 
 
-def _sort_slices(imaging: np.ndarray, calibration: np.ndarray, notes: list[str]) -> Geometry | None:
+def _sort_slices(
+    imaging: np.ndarray, calibration: np.ndarray, options: ReadOptions, notes: list[str]
+) -> Geometry | None:
     """Renumber the slices of both tables in spatial order, and give their geometry."""
     geometry = slice_geometry(imaging, notes)
     if geometry is None:
         return None
     order, numbers = spatial_order(geometry), np.unique(imaging["slice"])
     if (np.diff(order) < 0).any():
-        notes.append("sorted its slices by their position")
+        note = "sorted its slices by their position"
+        doubt = f"warning: {note}, and the coil maps must be in that order, not the counter's"
+        notes.append(doubt if options.maps_shape else note)
         for heads in (imaging, calibration):
             known = np.isin(heads["slice"], numbers)
             ranks = np.argsort(order)[np.searchsorted(numbers, heads["slice"][known])]

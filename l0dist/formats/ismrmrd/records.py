@@ -22,6 +22,7 @@ _KEPT = {
     "encoding": "encoding_space_ref",
     "dwell": "sample_time_us",
 }
+_DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
 _INDICES = {"y": "kspace_encode_step_1", "z": "kspace_encode_step_2", "average": "average"} | {
     name: name for name in COUNTERS
 }
@@ -90,11 +91,12 @@ def _heads(rows: np.ndarray, batch: np.ndarray) -> np.ndarray:
         heads[name] = batch["head"][source]
     for name, source in _INDICES.items():
         heads[name] = batch["head"]["idx"][source]
-    for number, name in enumerate(USER_COUNTERS):
-        heads[name] = batch["head"]["idx"]["user"][:, number]
-    heads["position"] = batch["head"]["position"]
-    for number, name in enumerate(("read_dir", "phase_dir", "slice_dir")):
-        heads["directions"][:, number] = batch["head"][name]
+    head = batch["head"]
+    for number, name in enumerate(USER_COUNTERS if "user" in head["idx"].dtype.names else ()):
+        heads[name] = head["idx"]["user"][:, number]
+    if {"position", *_DIRECTIONS} <= set(head.dtype.names):
+        heads["position"] = head["position"]
+        heads["directions"] = np.stack([head[name] for name in _DIRECTIONS], axis=1)
     found = np.fromiter(map(len, batch["data"]), int) // 2
     # Some writers leave the number of channels at zero.
     heads["coils"] += (heads["coils"] == 0) * (found // np.maximum(heads["samples"], 1))
