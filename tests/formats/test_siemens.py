@@ -170,6 +170,7 @@ def test_several_measurements(tmp_path):
 
 
 @pytest.mark.parametrize("stated", [{"phaseOversampling": 0.5}, {"iPEFTLength": 24}])
+@pytest.mark.filterwarnings("ignore:the data does not look")  # A point's k-space is flat.
 def test_a_point_of_an_oblique_oversampled_slab_is_in_its_place(read, stated):
     rotation = Rotation.from_euler("xyz", [20, -35, 50], degrees=True)
     phase, along, normal = rotation.as_matrix().T

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -32,7 +33,7 @@ def vendor_file(folder, kind):
         vectors = [("NOI", {"chan": coil}, NOISE[coil]) for coil in range(4)]
         return save_philips(folder / "raw", vectors + vectors_of(KSPACE), SETTINGS)
     blocks = [block(NOISE, "NOISEADJSCAN"), *blocks_of(KSPACE)]
-    return save_twix(folder / "meas.dat", (protocol(), blocks), vb=kind == "vb")
+    return save_twix(folder / f"{kind}.dat", (protocol(), blocks), vb=kind == "vb")
 
 
 @pytest.mark.parametrize(("kind", "name"), [("ve", "Siemens twix"), ("philips", "Philips")])
@@ -53,57 +54,14 @@ def test_the_patient_s_name_reaches_nothing(tmp_path, kind, name):
     assert_array_equal(l0dist.read(out / "scan.zarr").kspace, KSPACE)
 
 
-FUZZ = """
-import resource, sys, warnings
-from pathlib import Path
-import numpy as np, twixtools, l0dist
-from l0dist.errors import InputError
-
-warnings.simplefilter("error")
-path, damaged, rounds = Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3])
-l0dist.read(path)
-mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (mapped + 2**29,) * 2)
-whole, random, refused = damaged.read_bytes(), np.random.default_rng(0), 0
-words = b"0 -1 1 7 32767 -32768 65536 2147483647 99999999999999999999 1e9 nan 0.001 Zebulon".split()
-for _ in range(rounds):
-    content = bytearray(whole)
-    for _ in range(random.integers(1, 4)):
-        if damaged.suffix == ".list":
-            lines = bytes(content).split(b"\\n")
-            row = random.integers(len(lines) if random.random() < 0.5 else 16)
-            parts = lines[row].split() or [b""]
-            parts[random.integers(len(parts))] = words[random.integers(len(words))]
-            lines[row] = [*[b" ".join(parts)] * 2, b"", lines[row - 1]][random.integers(4)]
-            content = bytearray(b"\\n".join(lines))
-        if damaged.suffix != ".list" or random.random() < 0.2:
-            for at in random.integers(len(content), size=1 if damaged.suffix == ".list" else 30):
-                content[at] = random.choice([0, 255, random.integers(256)])
-    damaged.write_bytes(content)
-    try:
-        scan = l0dist.read(path)
-        said = repr(scan.summary())
-        scan.kspace[(0,) * (len(scan.shape) - 1)]
-    except InputError as error:
-        said, refused = str(error), refused + 1
-        assert said.startswith(f"{path}: ") and "\\n" not in said, said
-        while isinstance(error, InputError):
-            error = error.__cause__
-        assert error is None, f"the parser did not notice, and {error!r} was raised"
-    assert "Zebulon" not in said, said
-print(refused)
-"""
-
-
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")
-@pytest.mark.parametrize("kind", ["philips", "vb", "ve"])
-def test_damage_is_read_or_named_under_a_memory_cap(tmp_path, kind):
-    rounds, path = 100, vendor_file(tmp_path, kind)
-    damaged = path.with_suffix(".list") if kind == "philips" else path
-    command = [sys.executable, "-c", FUZZ, path, damaged, str(rounds)]
+def test_damage_is_read_or_named_under_a_memory_cap(tmp_path):
+    paths = [vendor_file(tmp_path, kind) for kind in ("philips", "vb", "ve")]
+    paths[0] = paths[0].with_suffix(".list")
+    command = [sys.executable, Path(__file__).with_name("fuzzing.py"), "100", *paths]
     run = subprocess.run(command, capture_output=True, text=True, check=False)
     assert (run.returncode, run.stderr) == (0, "")
-    assert 0 < int(run.stdout) < rounds
+    assert [0 < int(refused) < 100 for refused in run.stdout.split()] == [True] * 3
 
 
 BINARY = bytes(range(256))
