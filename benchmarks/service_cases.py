@@ -28,7 +28,7 @@ class Case:
     options: dict[str, Any]
 
     @cached_property
-    def _undisturbed(self) -> Any:
+    def undisturbed(self) -> Any:
         if self.kind == "solve":
             return l0dist.solve(*self.subject, **self.options)
         if self.kind == "sweep":
@@ -37,7 +37,7 @@ class Case:
 
     def is_right(self, job: Any) -> bool:
         with warnings.catch_warnings(action="ignore", category=ResultWarning):
-            pairs = zip(self._arrays(job.result()), self._arrays(self._undisturbed), strict=True)
+            pairs = zip(self._arrays(job.result()), self._arrays(self.undisturbed), strict=True)
         return all(
             found.shape == expected.shape
             and np.linalg.norm(found - expected) <= 1e-3 * np.linalg.norm(expected)

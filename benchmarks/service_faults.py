@@ -274,6 +274,8 @@ def main() -> None:
         parser.error(f"it takes at least {len(_SHARES)} kills and one service")
     plans = share_out(12 if arguments.quick else arguments.kills, arguments.services)
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    for kind in JOBS:  # A worker would be killed before it had compiled and cached the kernels.
+        _ = make_case(kind, 0).undisturbed
     totals: Totals = Counter()
     with (
         tempfile.TemporaryDirectory(prefix="l0dist-faults-") as scratch,

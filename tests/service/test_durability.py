@@ -1,4 +1,5 @@
 import signal
+import time
 from contextlib import suppress
 
 import numpy as np
@@ -93,3 +94,41 @@ def test_no_job_is_lost_duplicated_or_wrong_under_kills_of_every_kind(tmp_path):
     assert totals["checked"] == totals["jobs"] >= 12
     assert sum(totals["interrupted", job] for job in JOBS) >= 1
     assert [totals[name] for name in ("lost", "duplicated", "wrong", "orphans")] == [0, 0, 0, 0]
+
+
+def test_a_small_job_of_many_blocks_resumes_from_those_it_had_finished(service, server, http):
+    job = service.submit(many_slices(60))
+    assert not job.status().estimate["spread"]
+    folder = server.workspace / "jobs" / job.id
+    until(lambda: (job.status().progress or {}).get("stage") == "blocks", "its blocks")
+    worker = server.runner_of(job.id)
+    worker.suspend()  # Only a run that has taken a few seconds saves its blocks.
+    time.sleep(2)
+    worker.resume()
+    until(lambda: list(folder.glob("attempt-1/work/*/finished/0")), "a block to be saved")
+    worker.kill()
+    result = job.result()
+    assert (job.status().attempts, result.record["resumed_blocks"] > 0) == (2, True)
+    assert relative_error(result.image, l0dist.reconstruct(many_slices(60)).image) < 1e-4
+
+
+def test_a_sweep_goes_on_after_a_point_has_lost_two_workers(service, server, http):
+    job = service.submit(small_scan(), grid={"weight": [0.01]}, max_iterations=1500, tolerance=0)
+
+    def kill_the_busy_worker():
+        workers = {process: process.cpu_times().user for process in server.family()[2:]}
+        time.sleep(0.3)
+        for process, before in workers.items():
+            if process.cpu_times().user > before + 0.03:
+                process.kill()
+                time.sleep(0.5)
+
+    def first_attempt_is_over():
+        with suppress(psutil.NoSuchProcess):
+            kill_the_busy_worker()
+        status = job.status()
+        return status.failures or status.finished
+
+    until(first_attempt_is_over, "the first attempt to end")
+    assert list(job.result().table["reason"]) == [""]
+    assert job.status().failures >= 1

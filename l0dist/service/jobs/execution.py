@@ -13,7 +13,12 @@ from l0dist.reconstruction.pipeline import reconstruct
 from l0dist.reconstruction.record import versions
 from l0dist.reconstruction.sparse import solve
 from l0dist.service.jobs import inputs, results
-from l0dist.service.jobs.attempts import AttemptFolder, NoResultError, ProgressWriter
+from l0dist.service.jobs.attempts import (
+    AttemptFolder,
+    NoResultError,
+    ProgressWriter,
+    WorkerDiedError,
+)
 from l0dist.service.jobs.bundle import Bundle, open_bundle
 from l0dist.service.jobs.queue import JobRow
 from l0dist.service.jobs.roots import check_unchanged
@@ -121,7 +126,16 @@ def _sweep(spec: AttemptSpec, bundle: Bundle, hooks: Hooks, client: Any) -> resu
     subject, store = unpack(bundle), spec.folder.result
     grid = request.grid or ()
     done = sweep(subject, grid, client=client, store=store, progress=False, hooks=hooks, **options)
+    # The next attempt does only those points again. The last one lets them stand as failed rows.
+    if spec.job.failures < request.retries and _lost_points(done):
+        raise WorkerDiedError("a worker died on some of its points")
     return results.of_sweep(done, subject, _provenance(spec, bundle) | {"grid": grid})
+
+
+def _lost_points(done: Any) -> bool:
+    """Whether a point failed with its worker, which may have been no fault of its own."""
+    reasons = {record["key"]: record["values"]["reason"] for record in done.store.records()}
+    return any(reason.startswith("its worker died") for reason in reasons.values())
 
 
 _RUNNERS = {"reconstruct": _reconstruct, "solve": _solve, "sweep": _sweep}
