@@ -133,6 +133,6 @@ def test_a_slice_without_a_centre_costs_only_itself():
     kspace = slices()
     whole = l0dist.reconstruct(Scan(kspace, "slice,coil,y,x")).image
     kspace[2, :, 14:] = 0
-    with pytest.warns(ResultWarning, match=r"1 of 3 blocks \(2\) had no fully sampled centre"):
+    with pytest.warns(ResultWarning, match=r"no fully sampled centre .* 1 of 3 blocks \(2\)"):
         image = l0dist.reconstruct(Scan(kspace, "slice,coil,y,x")).image
     assert relative_error(abs(image[:2]), abs(whole[:2])) < 0.02

@@ -85,6 +85,28 @@ def test_a_spike_is_left_out_and_named(coils, place, split):
     assert psnr(image, np.abs(expected)) > 38
 
 
+def spoilt(cause):
+    kspace, line = noisy(0.005), np.arange(SIDE) - SIDE // 2
+    images = centred_fft(kspace, (1, 2), inverse=True)
+    if cause == "motion":
+        return Scan(kspace * LINES * np.exp(2j * np.pi * line / SIDE * 5 * (line % 6 < 3)))
+    if cause == "maps":
+        return Scan(kspace * LINES, maps=images[:, ::-1])
+    scan = radial(96)
+    return replace(scan, trajectory=scan.trajectory[:, ::-1])
+
+
+@pytest.mark.parametrize("cause", ["motion", "maps", "trajectory"])
+def test_data_that_the_model_cannot_explain_are_warned_of(cause):
+    with pytest.warns(ResultWarning, match="does not explain the data"):
+        l0dist.reconstruct(spoilt(cause))
+
+
+@pytest.mark.parametrize("deviation", [0, 0.002, 0.2])
+def test_a_clean_scan_gets_no_note_however_noisy(deviation):
+    assert l0dist.reconstruct(Scan(noisy(deviation) * LINES)).notes == []
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_sharp_objects_and_noise_have_no_spikes(seed):
     generator, image = np.random.default_rng(seed), np.zeros((64, 80))
