@@ -38,13 +38,25 @@ class HoldOut:
         return float(power.sum(axis=0) @ self.weights)
 
 
-def hold_out(mask: np.ndarray, on_grid: bool = True) -> HoldOut:
-    """Choose samples evenly over all radii, sparing the centre that the coil maps come from."""
+def hold_out(mask: np.ndarray, on_grid: bool = True, series: bool = False) -> HoldOut:
+    """Choose samples evenly over all radii, sparing the centre that the coil maps come from.
+
+    The mask of a series has its frames first, and each frame gives up different samples.
+    """
+    if not series:
+        return _from_image(mask, on_grid, 0)
+    frames = [_from_image(each, on_grid, number) for number, each in enumerate(mask)]
+    return HoldOut(np.stack([f.held for f in frames]), np.concatenate([f.weights for f in frames]))
+
+
+def _from_image(mask: np.ndarray, on_grid: bool, turn: int) -> HoldOut:
     from scipy.ndimage import uniform_filter
 
+    if not mask.any():
+        return HoldOut(mask, np.zeros(0))
     if not on_grid:
         stretch = np.arange(mask.size) * min(_STRETCHES, mask.size) // mask.size
-        held = mask & (stretch % _POINT_STEP == _POINT_STEP // 2)
+        held = mask & ((stretch + 3 * turn) % _POINT_STEP == _POINT_STEP // 2)
         return HoldOut(held, np.ones(np.count_nonzero(held)))
     along = _line_axes(mask)
     centre = np.zeros_like(mask)
@@ -57,7 +69,8 @@ def hold_out(mask: np.ndarray, on_grid: bool = True) -> HoldOut:
     outwards = candidates[np.argsort(radius(measured.shape).flat[candidates], kind="stable")]
     step = _LINE_STEP if along else _POINT_STEP
     chosen = np.zeros_like(measured)
-    chosen.flat[outwards[min(step, len(outwards)) // 2 :: step]] = True
+    period = min(step, len(outwards))
+    chosen.flat[outwards[(period // 2 + 3 * turn) % period :: step]] = True
     held = mask & chosen
     widths = [1 + 2 * round(_NEIGHBOURHOOD * size / 2) for size in mask.shape]
     density = uniform_filter(mask.astype(float), widths)

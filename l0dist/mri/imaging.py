@@ -43,11 +43,12 @@ def reconstruct_block(
     result = solve_model(model, settings, hooks, threads)
     image = to_image(model.refitted(result), result.x)
     return BlockImage(
-        image, result.status, result.iterations, result.history, _choices(model, result)
+        image, result.status, result.iterations, result.history, choices_of(model, result)
     )
 
 
-def _choices(model: Model, result: Result) -> dict[str, float]:
+def choices_of(model: Model, result: Result) -> dict[str, float]:
+    """What was chosen automatically for a block, and how well its data are explained."""
     choices = {"coils": len(model.data), "map_sets": len(model.maps)}
     samples, size = model.operator.measurement_count, vectors.norm(model.data)
     return choices | fit_of(result, model.noise, samples, size)

@@ -73,6 +73,8 @@ class CoilModel:
 
     #: (virtual coil, coil): takes raw samples to the whitened, compressed and scaled ones.
     mixing: np.ndarray
+    #: (coil, virtual coil): the raw signal that each virtual coil stands for.
+    unmixing: np.ndarray
     series: np.ndarray
     #: (virtual coil,)
     phase_reference: np.ndarray
@@ -94,7 +96,7 @@ class CoilModel:
 
     def to_data_units(self, maps: np.ndarray) -> np.ndarray:
         """The factor that makes a solution's magnitude the raw coils' root sum of squares."""
-        unmixing = np.linalg.qr(np.linalg.pinv(self.mixing.astype(complex)), "r")
+        unmixing = np.linalg.qr(self.unmixing, "r")
         size = np.abs(unmixing).max()
         unit = (unmixing / size).astype(np.complex64)
         return np.stack([coil_norm(np.tensordot(unit, one, 1)) for one in maps]) * np.float32(size)
@@ -107,10 +109,12 @@ def coil_model(region: np.ndarray, calibration: Calibration, settings: Settings)
     )
     region = np.tensordot(whitening, region, 1)
     compression, power = principal_coils(region)
-    worth = np.linalg.norm(np.linalg.solve(whitening, compression.conj().T), axis=0) ** 2
+    unmixing = np.linalg.solve(whitening, compression.conj().T)
+    worth = np.linalg.norm(unmixing, axis=0) ** 2
     compression = compression[: settings.coil.coils or coils_needed(power, noise, worth)]
     return CoilModel(
         (compression @ whitening).astype(np.complex64),
+        unmixing[:, : len(compression)],
         pixel_series(np.tensordot(compression, region, 1), noise),
         (compression @ calibration.phase_reference).astype(np.complex64),
         min(calibration.map_sets, len(compression)),

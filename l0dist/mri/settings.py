@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -26,6 +26,8 @@ class CoilOptions:
     coils: int | None = None
     #: Sets of ESPIRiT maps; by default two only where the object folds over.
     map_sets: int | None = None
+    #: Whether lone samples far above their neighbours are left out as interference.
+    spikes: Literal["drop", "keep"] = "drop"
 
     def __post_init__(self) -> None:
         if self.coils == 0:

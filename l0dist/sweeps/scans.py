@@ -18,7 +18,7 @@ from l0dist.mri.coils.calibration import Calibration, has_fixed_scale
 from l0dist.mri.coils.centre import NoCalibrationError
 from l0dist.mri.diagnosis import diagnose
 from l0dist.mri.holdout import HoldOut, hold_out
-from l0dist.mri.imaging import _choices, solve_model, to_image
+from l0dist.mri.imaging import choices_of, solve_model, to_image
 from l0dist.mri.model import Model, prepare
 from l0dist.mri.partition import Partition
 from l0dist.mri.regrid import on_fast_grid
@@ -145,7 +145,7 @@ class ScanStudy(Study):
         model = prepare(block, calibration, settings)
         if self.score != HELD_OUT:
             return _Part(None, model, block.spikes)
-        held = hold_out(model.mask, on_grid=block.trajectory is None)
+        held = hold_out(model.mask, on_grid=block.trajectory is None, series=model.series)
         kept = total = held.energy(model.data)
         # Otherwise fewer virtual coils would win, merely by having less to predict.
         if len(model.data) < block.coils and block.trajectory is None:
@@ -170,7 +170,7 @@ class ScanStudy(Study):
             held = part.held if hold_out else None
             model = part.model.restricted(~held.held) if held else part.model
             result = solve_model(model, settings, hooks(number))
-            fitted, choices = part.model.refitted(result), _choices(model, result)
+            fitted, choices = part.model.refitted(result), choices_of(model, result)
             ending = result.status, result.iterations, result.history
             choices["spikes"] = part.spikes
             solved.append(BlockImage(to_image(fitted, result.x), *ending, choices))
