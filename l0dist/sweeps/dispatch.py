@@ -47,10 +47,14 @@ class Dispatcher:
         self._shared: tuple[str, Future] | None = None
         self._watch = Watch(client, hooks)
         self._window = TaskWindow[_Batch](client, self._watch)
+        self._pickled = pickled_study
+        self._study = self._send_study()
+
+    def _send_study(self) -> Future:
         # A task and not scattered data, so that it outlives the workers that hold it.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            self._study = self._submit("data", cloudpickle.loads, pickled_study)
+            return self._submit("data", cloudpickle.loads, self._pickled)
 
     def run(self, backlog: Backlog) -> Iterator[list[Outcome]]:
         suspects: deque[Point] = deque()
@@ -110,6 +114,11 @@ class Dispatcher:
             backlog.settle(batch.points, outcomes)
             return outcomes
         self._watch.workers(fresh=True)
+        # Dask gives up on a task that was on several dying workers, and on all that depend on it.
+        if self._study.status == "error":
+            self._study = self._send_study()
+        if self._shared and self._shared[1].status == "error":
+            self._shared = None
         if batch.alone:
             return [failure(batch.points[0], Fault(_DIED))]
         if len(batch.points) == 1:

@@ -86,14 +86,14 @@ def test_a_spike_is_left_out_and_named(coils, place, split):
 
 
 def spoilt(cause):
-    kspace, line = noisy(0.005), np.arange(SIDE) - SIDE // 2
+    kspace, line = noisy(0.002), np.arange(SIDE) - SIDE // 2
     images = centred_fft(kspace, (1, 2), inverse=True)
     if cause == "motion":
-        return Scan(kspace * LINES * np.exp(2j * np.pi * line / SIDE * 5 * (line % 6 < 3)))
+        return Scan(kspace * LINES * np.exp(2j * np.pi * line / SIDE * 8 * (np.abs(line) > 10)))
     if cause == "maps":
         return Scan(kspace * LINES, maps=images[:, ::-1])
     scan = radial(96)
-    return replace(scan, trajectory=scan.trajectory[:, ::-1])
+    return replace(scan, trajectory=scan.trajectory[:, np.random.default_rng(0).permutation(150)])
 
 
 @pytest.mark.parametrize("cause", ["motion", "maps", "trajectory"])

@@ -9,7 +9,7 @@ import l0dist
 from l0dist.cluster.start import embedded_cluster
 from l0dist.errors import CancelledError
 from l0dist.solvers.driver import Hooks
-from l0dist.sweeps import runner
+from l0dist.sweeps import runner, scans
 from l0dist.sweeps.generators import random_problem
 from tests.helpers import relative_error
 
@@ -87,6 +87,21 @@ def test_a_point_that_kills_its_worker_fails_alone_and_a_chance_death_fails_none
     assert list(table.index[table["score"].isna()]) == [25]
     assert table["status"][25] == "failed"
     assert "worker died" in table["reason"][25]
+
+
+def test_chance_deaths_while_the_shared_data_are_made_fail_no_point(simulated, tmp_path):
+    class Fragile(scans.ScanStudy):
+        def prepare(self, options):
+            if len(deaths := list(tmp_path.iterdir())) < 4:
+                (tmp_path / str(len(deaths))).touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            return super().prepare(options)
+
+    with embedded_cluster(2) as client, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(scans, "ScanStudy", Fragile)
+        table = l0dist.sweep(simulated[0], {"weight": [0.01, 0.02, 0.04]}, client=client).table
+    assert len(list(tmp_path.iterdir())) == 4
+    assert table["score"].notna().all()
 
 
 def test_slow_points_move_to_workers_of_their_own(monkeypatch):
