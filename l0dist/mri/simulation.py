@@ -2,25 +2,27 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from l0dist.errors import InputError, unknown_name
-from l0dist.mri import masks
-from l0dist.mri.axes import arranged, series_axis
+from l0dist.mri.axes import arranged
 from l0dist.mri.masks import checked_count, checked_shape, seeded
 from l0dist.mri.phantoms import PHANTOMS, SERIES_PHANTOMS, coordinates
 from l0dist.mri.scan import TRAJECTORY_AXES, Scan, parse_axes
+from l0dist.mri.simulated_sampling import (
+    GRID,
+    NOISE_STREAM,
+    along_spokes,
+    complex_noise,
+    is_off_grid,
+    mask_for,
+)
 from l0dist.operators.fft import centred_fft
 
 __all__ = ["root_sum_of_squares", "scan_image", "simulate", "simulate_series", "undersample"]
-
-#: These differ from frame to frame. Those of `make_mask` are the same in every frame.
-SERIES_PATTERNS = ("kt-lines", "interleaved", "golden-angle")
-_NOISE_STREAM = 1
-_GRID = ("z", "y", "x")
 
 
 def simulate(
@@ -64,7 +66,7 @@ def simulate_series(
     if phantom not in SERIES_PHANTOMS:
         raise unknown_name("series phantom", phantom, SERIES_PHANTOMS)
     truth = SERIES_PHANTOMS[phantom](shape, frames)
-    axes = ("frame", *_GRID[1 - truth.ndim :])
+    axes = ("frame", *GRID[1 - truth.ndim :])
     return scan_image(
         truth, coils, rate, noise, pattern, seed, centre=centre, axes=axes, spokes=spokes
     )
@@ -96,7 +98,7 @@ def scan_image(
     if image.dtype.kind not in "biufc" or not np.isfinite(image).all() or not image.any():
         raise InputError("the image must hold finite numbers, not all zero")
     names = _image_axes(image.shape, axes)
-    grid = [axis for axis in _GRID if axis in names]
+    grid = [axis for axis in GRID if axis in names]
     batch = [axis for axis in names if axis not in grid]
     truth = np.abs(image.astype(np.complex64))
     deviation = checked_noise(noise) * float(truth.max())
@@ -110,12 +112,12 @@ def scan_image(
     maps = coil_maps(shape, coils)
     seen = np.tile(maps, (*image.shape[: len(batch)], *[1] * maps.ndim)) if batch else maps
     seen *= np.expand_dims(image, len(batch))
-    if _is_off_grid(pattern, spokes):
-        scan = _along_spokes(seen, order, rate, spokes, deviation, seed)
+    if is_off_grid(pattern, spokes):
+        scan = along_spokes(seen, order, rate, spokes, deviation, seed)
         return scan, arranged(truth, names, tuple(scan.image_sizes))
 
-    mask = _mask(dict(zip(order, seen.shape, strict=True)), grid, pattern, rate, seed, centre)
-    generator = seeded(seed, _NOISE_STREAM)
+    mask = mask_for(dict(zip(order, seen.shape, strict=True)), grid, pattern, rate, seed, centre)
+    generator = seeded(seed, NOISE_STREAM)
     for index in np.ndindex(seen.shape[: -len(grid)]):
         coil, kept = seen[index], np.broadcast_to(mask, seen.shape)[index]
         coil[...] = centred_fft(coil, tuple(range(len(grid))))
@@ -142,16 +144,16 @@ def undersample(
     """
     truth = root_sum_of_squares(scan)
     deviation = checked_noise(noise) * float(truth.max())
-    if _is_off_grid(pattern, spokes):
-        made = _along_spokes(_coil_images(scan), scan.axes, rate, spokes, deviation, seed)
+    if is_off_grid(pattern, spokes):
+        made = along_spokes(_coil_images(scan), scan.axes, rate, spokes, deviation, seed)
         kept_facts = ("voxel_size", "geometry", "noise_covariance")
         made = replace(made, **{name: getattr(scan, name) for name in kept_facts})
         return made, arranged(truth, tuple(scan.image_sizes), tuple(made.image_sizes))
-    grid = [axis for axis in _GRID if scan.sizes.get(axis, 1) > 1]
-    mask = _mask(scan.sizes, grid, pattern, rate, seed, centre) & measured(scan)
+    grid = [axis for axis in GRID if scan.sizes.get(axis, 1) > 1]
+    mask = mask_for(scan.sizes, grid, pattern, rate, seed, centre) & measured(scan)
     kspace = _loaded(scan) * mask
     kept = np.broadcast_to(mask, scan.shape)
-    kspace[kept] += complex_noise(int(kept.sum()), deviation, seeded(seed, _NOISE_STREAM))
+    kspace[kept] += complex_noise(int(kept.sum()), deviation, seeded(seed, NOISE_STREAM))
     return replace(scan, kspace=kspace, mask=mask, notes=()), truth
 
 
@@ -159,70 +161,11 @@ def _image_axes(shape: tuple[int, ...], axes: str | Sequence[str] | None) -> tup
     if axes is None:
         if len(shape) > 3:
             raise InputError(f"name the axes of an image of shape {shape}, such as frame,z,y,x")
-        return _GRID[-len(checked_shape(shape)) :]
+        return GRID[-len(checked_shape(shape)) :]
     names = parse_axes(axes, shape)
     if foreign := set(names) & {"coil", *TRAJECTORY_AXES}:
         raise InputError(f"an image has no axis {min(foreign)!r}: use x, y, z, slice and frame")
     return names
-
-
-def _is_off_grid(pattern: str, spokes: int | None) -> bool:
-    if pattern not in (known := [*masks.PATTERNS, *SERIES_PATTERNS]):
-        raise unknown_name("pattern", pattern, known)
-    if spokes is not None and pattern != "golden-angle":
-        raise InputError(f"spokes are counted only for the pattern golden-angle, not {pattern}")
-    return pattern == "golden-angle"
-
-
-def _mask(
-    sizes: Mapping[str, int], grid: list[str], pattern: str, rate: float, seed: int, centre: int
-) -> np.ndarray:
-    """A mask with the axes of `sizes`."""
-    shape = [sizes[axis] for axis in grid]
-    if pattern in masks.PATTERNS:
-        return arranged(masks.make_mask(shape, pattern, rate, seed, centre), grid, list(sizes))
-    series = series_axis(sizes)
-    if series is None or len(grid) < 2:
-        raise InputError(f"the pattern {pattern} needs a series: name its frame axis with --axes")
-    if pattern == "interleaved":
-        mask = masks.interleaved_lines(shape, sizes[series], rate)
-    else:
-        mask = masks.kt_lines(shape, sizes[series], rate, seed, centre)
-    return arranged(mask, [series, *grid], list(sizes))
-
-
-def _along_spokes(
-    seen: np.ndarray,
-    axes: Sequence[str],
-    rate: float,
-    spokes: int | None,
-    deviation: float,
-    seed: int,
-) -> Scan:
-    """Golden-angle samples of the coils' images."""
-    from l0dist.operators.nufft import NonUniformFourier
-
-    sizes = dict(zip(axes, seen.shape, strict=True))
-    grid = [axis for axis in _GRID if sizes.get(axis, 1) > 1]
-    if grid != ["y", "x"]:
-        raise InputError(f"golden-angle spokes need slices with axes y,x, not {','.join(grid)}")
-    shape = sizes["y"], sizes["x"]
-    if spokes is None:
-        spokes = max(1, round(math.pi / 2 * max(shape) * masks.share_kept(rate)))
-    series = series_axis(sizes) or ""
-    points = masks.golden_angle_spokes(shape, sizes.get(series, 1), checked_count(spokes, "spokes"))
-    batch = [axis for axis in axes if axis not in (*_GRID, "coil")]
-    seen = arranged(seen, axes, (*batch, "coil", "x", "y"))
-    kspace = np.empty((*seen.shape[:-2], *points.shape[1:3]), np.complex64)
-    generator = seeded(seed, _NOISE_STREAM)
-    for index in np.ndindex(seen.shape[:-3]):
-        path = points[index[batch.index(series)] if series else 0].reshape(-1, 2)
-        samples = NonUniformFourier(path, seen.shape[-2:], seen.shape[-3]).forward(seen[index])
-        noisy = samples.ravel() + complex_noise(samples.size, deviation, generator)
-        kspace[index] = noisy.reshape(kspace.shape[-3:])
-    names = (*batch, "coil", "shot", "sample")
-    points = arranged(points, (series, "shot", "sample", "coordinate"), (*names, "coordinate"))
-    return Scan(kspace, names, trajectory=points, matrix={"x": shape[1], "y": shape[0]})
 
 
 def root_sum_of_squares(scan: Scan) -> np.ndarray:
@@ -275,11 +218,6 @@ def coil_maps(shape: Sequence[int], coils: int) -> np.ndarray:
         power += strength**2
     maps /= np.sqrt(power)
     return maps
-
-
-def complex_noise(count: int, deviation: float, generator: np.random.Generator) -> np.ndarray:
-    parts = generator.standard_normal(2 * count, np.float32)
-    return parts.view(np.complex64) * np.float32(deviation / math.sqrt(2))
 
 
 def checked_noise(noise: float) -> float:

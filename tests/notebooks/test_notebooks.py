@@ -8,7 +8,8 @@ SMALL = {
     "2-large-scan-as-a-job": "SHAPE = (48, 48, 8)",
     "3-tuning-by-sweep": "SHAPE, WEIGHTS = (48, 48), [0.01, 0.1]",
     "4-phase-transitions": "ROWS, COLUMNS, SEEDS, TENTHS, WORKERS = 20, 40, [0], [1, 6], 0",
-    "5-series": "SHAPE, FRAMES = (48, 48), 6",
+    # With fewer lines, a frame alone has no centre to calibrate from.
+    "5-series": "SHAPE, FRAMES = (112, 32), 4",
 }
 
 
