@@ -21,6 +21,7 @@ from l0dist.cluster.start import Launcher, embedded_cluster
 from l0dist.cluster.tasks import Tasks
 from l0dist.errors import InputError
 from l0dist.mri.coils.calibration import Calibration, calibrate, choose_blocks, measure_level
+from l0dist.mri.delays import with_delays_corrected
 from l0dist.mri.scan import Scan
 from l0dist.mri.settings import Settings
 from l0dist.mri.sources import InMemory, Source
@@ -82,6 +83,7 @@ def reconstruct(
             launcher = stack.enter_context(closing(Launcher()))  # It imports while we read.
 
         survey = check(scan, client, hooks)
+        scan = with_delays_corrected(scan)
         plan = planner.choose(scan, settings, resources, survey)
         clock.lap("check")
         if on_plan:

@@ -16,6 +16,7 @@ from l0dist.mri import metrics
 from l0dist.mri.block import Block, BlockImage
 from l0dist.mri.coils.calibration import Calibration, has_fixed_scale
 from l0dist.mri.coils.centre import NoCalibrationError
+from l0dist.mri.delays import with_delays_corrected
 from l0dist.mri.diagnosis import diagnose
 from l0dist.mri.holdout import HoldOut, hold_out
 from l0dist.mri.imaging import choices_of, solve_model, to_image
@@ -73,6 +74,7 @@ class ScanStudy(Study):
         size = 8 * math.prod(scan.shape)
         check_memory("a sweep of this scan", 3 * size)
         found = survey(scan)
+        scan = with_delays_corrected(scan)
         self._scan, self._fingerprint = scan, found.fingerprint
         self._partition, self.notes = Partition.of(scan, found.sampling), scan.notes
         with suppress(InputError):  # A bad point fails alone, when it is run.

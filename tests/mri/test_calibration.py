@@ -89,7 +89,9 @@ def spoilt(cause):
     kspace, line = noisy(0.002), np.arange(SIDE) - SIDE // 2
     images = centred_fft(kspace, (1, 2), inverse=True)
     if cause == "motion":
-        return Scan(kspace * LINES * np.exp(2j * np.pi * line / SIDE * 8 * (np.abs(line) > 10)))
+        return Scan(
+            kspace * np.exp(2j * np.pi * line / SIDE * np.random.default_rng(0).normal(0, 6, SIDE))
+        )
     if cause == "maps":
         return Scan(kspace * LINES, maps=images[:, ::-1])
     scan = radial(96)
