@@ -4,10 +4,17 @@ from contextlib import suppress
 
 import numpy as np
 import psutil
+import pytest
 
 import l0dist
 from benchmarks.service_faults import JOBS, KINDS, run_trial
 from benchmarks.service_rig import ENDLESS, Server, is_alive, until
+from l0dist.service.jobs import inputs
+from l0dist.service.jobs.attempts import AttemptFolder, WorkerDiedError
+from l0dist.service.jobs.execution import AttemptSpec, execute
+from l0dist.service.jobs.queue import JobRow
+from l0dist.service.models import Estimate, JobRequest
+from l0dist.sweeps import batches, dispatch
 from tests.helpers import relative_error
 from tests.service.cases import SPREAD, many_slices, progress_of, small_scan
 
@@ -112,23 +119,32 @@ def test_a_small_job_of_many_blocks_resumes_from_those_it_had_finished(service, 
     assert relative_error(result.image, l0dist.reconstruct(many_slices(60)).image) < 1e-4
 
 
-def test_a_sweep_goes_on_after_a_point_has_lost_two_workers(service, server, http):
-    job = service.submit(small_scan(), grid={"weight": [0.01]}, max_iterations=1500, tolerance=0)
+@pytest.mark.parametrize("retries", [0, 1])
+def test_a_sweep_uses_its_retries_on_points_lost_with_their_workers(tmp_path, monkeypatch, retries):
+    def run_batch(study, shared, points, *arguments):
+        return [
+            batches.failure(point, batches.Fault(dispatch._DIED))
+            if point.options["weight"] == 0.1
+            else outcome
+            for point, outcome in zip(points, real(study, shared, points, *arguments), strict=False)
+        ]
 
-    def kill_the_busy_worker():
-        workers = {process: process.cpu_times().user for process in server.family()[2:]}
-        time.sleep(0.3)
-        for process, before in workers.items():
-            if process.cpu_times().user > before + 0.03:
-                process.kill()
-                time.sleep(0.5)
+    def attempt(number):
+        folder = AttemptFolder(tmp_path, number)
+        folder.take_over()
+        row = JobRow("a", request, "", None, estimate, attempts=number, failures=number - 1)
+        execute(AttemptSpec(row, tmp_path / "input", folder, None))
+        return sorted(l0dist.open_sweep(folder.result).table["reason"])
 
-    def first_attempt_is_over():
-        with suppress(psutil.NoSuchProcess):
-            kill_the_busy_worker()
-        status = job.status()
-        return status.failures or status.finished
-
-    until(first_attempt_is_over, "the first attempt to end")
-    assert list(job.result().table["reason"]) == [""]
-    assert job.status().failures >= 1
+    bundle, real = inputs.pack(small_scan()), batches.run_batch
+    (tmp_path / "input").write_bytes(bundle.header() + b"".join(bundle.pieces()))
+    request = JobRequest(kind="sweep", grid={"weight": [0.01, 0.1]}, retries=retries)
+    estimate = Estimate(worker_bytes=1, spread=True)
+    monkeypatch.setattr(batches, "run_batch", run_batch)
+    if not retries:
+        assert attempt(1) == ["", dispatch._DIED]
+        return
+    with pytest.raises(WorkerDiedError):
+        attempt(1)
+    monkeypatch.undo()
+    assert attempt(2) == ["", ""]
