@@ -77,8 +77,8 @@ def _make_case(kind: str, seed: int) -> Case:
     if kind == "solve":
         generator = np.random.default_rng(seed)
         operator = PartialDCT(512, generator.choice(512, 200, replace=False))
-        x = generator.standard_normal(512) * (generator.random(512) < 0.03)
-        options = {"method": "fista", "weight": 1e-3, "max_iterations": 4000, "tolerance": 0}
+        x = generator.standard_normal(512) * (generator.random(512) < 0.2)
+        options = {"method": "fista", "weight": 1e-5, "max_iterations": 1000, "tolerance": 0}
         return Case(kind, (operator, operator @ x), options)
     shape = (16, 20, 20) if kind == "volume" else (32, 32)
     scan = simulate(shape, coils=4, rate=2, seed=seed, centre=12)[0]
