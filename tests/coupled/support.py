@@ -1,7 +1,11 @@
 """What the tests of coupled problems share."""
 
+import math
+import time
+
 import dask.array as da
 import numpy as np
+from distributed import LocalCluster
 
 from l0dist.cluster.coupled.executors import LocalExecutor
 from l0dist.cluster.coupled.slabs import Chunking
@@ -11,8 +15,20 @@ from l0dist.solvers.options import option_types
 from l0dist.solvers.registry import method_class
 
 
-def local_space(slabs, alignment=1):
-    return SlabSpace(LocalExecutor(), Chunking(slabs, alignment))
+def local_space(slabs, alignment=1, memory=math.inf):
+    return SlabSpace(LocalExecutor(memory), Chunking(slabs, alignment))
+
+
+def local_cluster(**options):
+    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(host="127.0.0.1", **loopback, **options)
+
+
+def until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
 
 
 def whole(vector):

@@ -4,18 +4,19 @@ import os
 import resource
 import signal
 import threading
-import time
+from concurrent.futures import CancelledError as LostError
 
 import numpy as np
 import pytest
 
 import l0dist
-from l0dist.cluster.coupled import checkpoints, lane
+from l0dist.cluster.coupled import checkpoints
+from l0dist.cluster.coupled.allocator import Recycling
 from l0dist.cluster.start import embedded_cluster
 from l0dist.errors import CancelledError, RunError
 from l0dist.operators import PartialFourier
 from l0dist.solvers.driver import Hooks
-from tests.coupled.support import random_mask, sparse_problem, unevenly
+from tests.coupled.support import random_mask, sparse_problem, unevenly, until
 from tests.helpers import random_array, relative_error
 
 OPTIONS = {"method": "fista", "weight": 0.01, "max_iterations": 10, "tolerance": 0.0}
@@ -39,17 +40,11 @@ def problem():
     return A, unevenly(b), l0dist.solve(A, b, **OPTIONS).x
 
 
-def until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
 @pytest.mark.parametrize(("seed", "located"), [(0, True), (1, False)])
 def test_a_killed_worker_costs_only_the_work_since_the_checkpoint(
     mortal, problem, tmp_path, seed, located, caplog
 ):
+    caplog.set_level("WARNING")  # Silencing Dask's log may have silenced pytest's handler.
     A, b, expected = problem
     generator, steps = np.random.default_rng(seed), []
     victim = generator.choice(sorted(mortal.run(os.getpid).values()))
@@ -67,6 +62,15 @@ def test_a_killed_worker_costs_only_the_work_since_the_checkpoint(
     assert len(steps) <= found.iterations + 1
     assert relative_error(found.x, expected) < 1e-12
     assert not list(tmp_path.iterdir())
+
+
+def test_a_result_that_lost_a_worker_raises_and_does_not_wait(mortal, problem):
+    x = l0dist.solve(*problem[:2], "zero-filled", client=mortal).x
+    before = set(mortal.nthreads())
+    os.kill(min(mortal.run(os.getpid).values()), signal.SIGKILL)
+    until(lambda: before - set(mortal.nthreads()))
+    with pytest.raises(LostError):
+        mortal.compute(x).result(120)
 
 
 def test_a_worker_killed_in_the_middle_of_a_checkpoint(mortal, problem, tmp_path):
@@ -153,4 +157,12 @@ def test_the_scheduler_holds_as_few_tasks_after_1000_iterations(mortal):
     assert max(held[500:]) < 40
     del found
     until(lambda: not scheduler.tasks)
-    until(lambda: not any(mortal.run(lambda: len(lane._shelves)).values()))
+    until(
+        lambda: (
+            not any(
+                mortal.run(
+                    lambda dask_worker: [*dask_worker.data, *map(id, Recycling.active)]
+                ).values()
+            )
+        )
+    )

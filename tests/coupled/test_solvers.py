@@ -4,14 +4,14 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import l0dist
 from l0dist.errors import CancelledError
 from l0dist.operators import PartialDCT, PartialFourier, Wavelet
 from l0dist.solvers.driver import Hooks
 from l0dist.solvers.registry import METHODS
-from tests.coupled.support import options_for, random_mask, sparse_problem, unevenly
+from tests.coupled.support import local_cluster, options_for, random_mask, sparse_problem, unevenly
 from tests.helpers import random_array, relative_error
 
 VARIANTS = [
@@ -33,12 +33,13 @@ def assert_same(found, expected, tolerance=1e-7):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_every_method_on_workers(client, method):
+def test_every_method_on_workers(any_client, method):
+    client = any_client
     A, b, _ = sparse_problem()
     options = options_for(method, max_iterations=3)
     found = l0dist.solve(A, unevenly(b), method, client=client, **options)
     assert_same(found, l0dist.solve(A, b, method, **options))
-    assert found.x.npartitions == 2
+    assert found.x.npartitions == sum(client.nthreads().values())
     assert found.details["traffic"]["bytes_between_workers"] > 0
 
 
@@ -74,17 +75,18 @@ def problems():
 
 
 @pytest.mark.parametrize("name", problems())
-def test_other_operators_on_workers(client, name):
+def test_other_operators_on_workers(any_client, name):
     plain, given = problems()[name]
     x = np.zeros(getattr(plain, "input_shape", plain.shape[1:]), np.float32)
     x.flat[[5, 44]] = 1, -2
     b = plain @ x
-    found = l0dist.solve(given, unevenly(b.ravel()), "htp", sparsity=2, client=client)
+    found = l0dist.solve(given, unevenly(b.ravel()), "htp", sparsity=2, client=any_client)
     assert found.converged
     assert relative_error(found.x, x) < 1e-5
 
 
-def test_persisted_data_and_an_earlier_result_as_x0(client):
+def test_persisted_data_and_an_earlier_result_as_x0(any_client):
+    client = any_client
     A, b, _ = sparse_problem()
     persisted, options = client.persist(unevenly(b)), {"sparsity": 3, "max_iterations": 1}
     first = l0dist.solve(A, persisted, "zero-filled", client=client).x
@@ -117,11 +119,8 @@ def test_cancelling_stops_it(client):
 
 def test_workers_with_several_threads_behind_tls():
     A, b, _ = sparse_problem((20, 20))
-    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=5, host="127.0.0.1", security=True, **loopback
-        ) as cluster,
+        local_cluster(n_workers=2, threads_per_worker=5, security=True) as cluster,
         Client(cluster) as client,
     ):
         assert all(address.startswith("tls://") for address in client.nthreads())

@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 
-from l0dist.cluster.coupled.shelf import Shelf
-from l0dist.errors import RunError
 from l0dist.solvers import reductions, vectors
 from tests.coupled.support import local_space, unevenly, whole
 from tests.helpers import random_array
@@ -78,43 +76,27 @@ def test_only_what_is_still_referred_to_stays_stored():
         x = space.split(space.split(x + 1, 1) * 2, 0) / 2
         assert vectors.norm(x)
     space.flush()
-    assert [number for number, slabs in space.executor._lane.shelf._slabs.items() if slabs] == [
-        x.node.number
-    ]
+    held = [item for blocks in space.executor.held.values() for item in blocks.items()]
+    assert {vector for (vector, _), each in held if isinstance(each, np.ndarray)} == {x.node.number}
     assert space.executor.traffic.round_trips == 21
     assert np.all(whole(x) == 21)
+
+
+@pytest.mark.parametrize("memory", [0, 20_000, 60_000])
+def test_groups_shrink_as_vectors_outgrow_memory_and_change_nothing(memory):
+    def outcome(space):
+        x = space.load(random_array((24, 24), float), 0)
+        kept = [x]
+        for _ in range(6):
+            smooth = vectors.stencil(lambda _, rows: rows + np.roll(rows, 1, 0), 1, kept[-1])
+            kept.append(space.split(smooth, 1) / vectors.norm(smooth) + x)
+        return [whole(each) for each in kept]
+
+    small, ample = local_space(12, memory=memory), local_space(12)
+    assert np.array_equal(outcome(small), outcome(ample))
+    assert (small.executor.graph.fits, ample.executor.graph.fits) == (False, True)
 
 
 def test_a_vector_never_turns_into_an_array_unnoticed():
     with pytest.raises(TypeError, match="only through"):
         np.asarray(local_space(2).load(np.ones(4), 0))
-
-
-def test_slabs_beyond_the_budget_go_to_disk_and_are_removed(tmp_path):
-    shelf, blocks = (
-        Shelf(iter([0.1, 0.65, 0.65]).__next__, str(tmp_path)),
-        random_array((3, 4, 4), float),
-    )
-    for slab, block in enumerate(blocks):
-        shelf.put(0, slab, block)
-    assert len(list(tmp_path.rglob("*.npy"))) == 2
-    assert np.array_equal(shelf.get(0, 2, (slice(1, 3),)), blocks[2, 1:3])
-    shelf.discard(0)
-    shelf.put(1, 0, blocks[0])
-    assert not list(tmp_path.rglob("*.npy"))
-
-
-def test_slabs_move_to_disk_when_the_process_grows_around_them(tmp_path):
-    grown = 0.0
-    shelf = Shelf(lambda: grown - 0.1 * len(list(tmp_path.rglob("*.npy"))), str(tmp_path))
-    for slab in range(5):
-        shelf.put(0, slab, np.full(3, slab))
-    grown = 0.75
-    shelf.relieve()
-    assert len(list(tmp_path.rglob("*.npy"))) == 2
-    assert [shelf.get(0, slab)[0] for slab in range(5)] == list(range(5))
-
-
-def test_no_room_to_spill_is_a_clear_error(tmp_path):
-    with pytest.raises(RunError, match="nor on its disk"):
-        Shelf(lambda: 1.0, str(tmp_path / "absent")).put(0, 0, np.ones(3))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from l0dist.cluster.coupled.shelf import SlabsLostError
+from l0dist.cluster.coupled.executors import SlabsLostError
 from l0dist.cluster.coupled.slabs import Layout
 from l0dist.cluster.coupled.space import SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector

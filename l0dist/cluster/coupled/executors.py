@@ -1,31 +1,43 @@
-"""The driver's side: who keeps the slabs and runs the stages."""
+"""Running the task graph of a coupled solve, on a cluster or in this thread."""
 
-import asyncio
-import itertools
-import uuid
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import CancelledError, wait
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from itertools import chain
+from typing import Any
 
 import cloudpickle
 import dask
 import dask.array as da
-import distributed
 import numpy as np
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import DataNode, TaskRef
+from dask.typing import Key
+from distributed import Client, Future
 
-from l0dist.cluster.coupled import lane
-from l0dist.cluster.coupled.lane import Lane, Roster
+from l0dist.cluster.coupled.allocator import Recycling, return_free_memory
+from l0dist.cluster.coupled.blocks import Blocks
+from l0dist.cluster.coupled.graph import TaskGraph
 from l0dist.cluster.coupled.program import Node, Stage
-from l0dist.cluster.coupled.shelf import Shelf, SlabsLostError
+from l0dist.cluster.machine import IDLE_BYTES
+from l0dist.cluster.watch import Watch
 from l0dist.errors import RunError
+from l0dist.solvers.driver import Hooks
 
 _POLL_SECONDS = 0.5
-# Beyond this many threads, one barrier task is cheaper than each waiting for all the others.
-_DIRECT_BARRIER = 8
+# What is not slabs: the process itself, compiled kernels, FFT buffers and temporaries.
+_RESERVED_BYTES = IDLE_BYTES + 140_000_000
+# A worker that stays paused for this long while it spills nothing will never go on.
+_PAUSED_SECONDS = 120
+
+
+class SlabsLostError(RunError):
+    """A worker has gone, and its slabs with it."""
 
 
 @dataclass
@@ -37,203 +49,218 @@ class Traffic:
     bytes_between_workers: int = 0
 
 
-class Executor(Protocol):
-    threads: int
-    traffic: Traffic
+class Executor(ABC):
+    """It runs stages, and keeps the slabs that they leave until it is closed."""
 
-    def load(self, node: Node) -> None:
-        """Cut the node's source into slabs, and put each where it belongs."""
+    def __init__(self, graph: TaskGraph) -> None:
+        self.graph, self.threads, self.traffic = graph, len(graph.workers), Traffic()
+        #: The results, or their futures, that later tasks may depend on.
+        self.held: dict[Key, Any] = {}
 
-    def run(self, stages: list[Stage]) -> dict[tuple[int, int], Any]: ...
+    def run(self, nodes: list[Node], stages: list[Stage], wanted: Collection[int]) -> Blocks:
+        """Compute the nodes in one round trip. Keep the `wanted` ones, and return the reports."""
+        graph = self.graph
+        reports = graph.add(nodes, stages, self._blocks_of)
+        graph.retain(wanted)
+        names = [
+            (step.vector, slab)
+            for stage in stages
+            for step in stage.steps
+            if step.vector in stage.report
+            for slab in range(step.layout.count)
+        ]
+        answers = {
+            worker: graph.pick(worker, names, [*keys, *graph.previous(worker)])
+            for worker, keys in reports.items()
+        }
+        found = self._compute(answers, set(chain(*graph.holders.values())))
+        self.traffic.round_trips += 1
+        self.traffic.stages += len(stages)
+        self.traffic.bytes_between_workers = graph.bytes_between_workers
+        return Blocks(item for blocks in found for item in blocks.items())
 
+    @abstractmethod
     def collect(self, node: Node, dtype: np.dtype) -> da.Array:
         """A stored vector as a Dask array, which outlives the executor."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        self.held.clear()
+
+    @abstractmethod
+    def _blocks_of(self, node: Node) -> list[Any]:
+        """The slabs of a node's source, or references to them."""
+
+    @abstractmethod
+    def _compute(self, answers: dict[str, Key], kept: set[Key]) -> list[Blocks]:
+        """Run the graph's new tasks, hold the `kept` keys, and fetch each worker's answer."""
 
 
-class LocalExecutor:
+class LocalExecutor(Executor):
     """This thread alone, for a Dask array with no cluster."""
 
-    threads = 1
-
-    def __init__(self) -> None:
-        self.traffic = Traffic()
-        self._lane = Lane(Roster("", ("",)), 0, Shelf())
-
-    def load(self, node: Node) -> None:
-        regions = map(node.layout.region, range(node.layout.count))
-        blocks = dask.compute(*(node.source[region] for region in regions), scheduler="threads")
-        for slab, block in enumerate(blocks):
-            self._lane.shelf.put(node.number, slab, block)
-
-    def run(self, stages: list[Stage]) -> dict[tuple[int, int], Any]:
-        self.traffic.round_trips += 1
-        self.traffic.stages += len(stages)
-        return {key: value for stage in stages for key, value in self._lane.run(stage).items()}
+    def __init__(self, memory: float = math.inf) -> None:
+        super().__init__(TaskGraph([""], memory))
 
     def collect(self, node: Node, dtype: np.dtype) -> da.Array:
-        name = f"l0dist-x-{uuid.uuid4().hex}"
-        keys = enumerate(slab_keys(name, node))
-        graph = {key: self._lane.shelf.get(node.number, slab) for slab, key in keys}
-        return da.Array(graph, name, node.layout.chunks, dtype)
+        name, keys = self.graph.chunks(node)
+        slabs = dict(zip(keys, self._get(keys), strict=True))
+        return da.Array(slabs, name, node.layout.chunks, dtype)
 
-    def close(self) -> None:
-        self._lane.shelf.close()
+    def _blocks_of(self, node: Node) -> list[Any]:
+        return list(dask.compute(*node.source_slabs(), scheduler="threads"))
+
+    def _compute(self, answers: dict[str, Key], kept: set[Key]) -> list[Blocks]:
+        keys = [*answers.values(), *kept]
+        results = dict(zip(keys, self._get(keys), strict=True))
+        self.held = {key: results[key] for key in kept}
+        return [results[key] for key in answers.values()]
+
+    def _get(self, keys: list[Key]) -> list[Any]:
+        tasks, _ = self.graph.take()
+        return dask.get(tasks | {key: DataNode(key, x) for key, x in self.held.items()}, keys)
 
 
-class ClusterExecutor:
-    """Every thread of every worker that a client has now. Losing one raises SlabsLostError."""
+class ClusterExecutor(Executor):
+    """Every thread of every worker that a client has now. Losing one raises SlabsLostError.
 
-    def __init__(self, client: distributed.Client, check: Callable[[], None]) -> None:
-        """`check` is called while waiting, and may raise to give up."""
-        threads = worker_threads(client)
-        addresses = tuple(each for each in sorted(threads) for _ in range(threads[each]))
-        if not addresses:
-            raise SlabsLostError("the cluster has no workers")
-        self.threads, self.traffic = len(addresses), Traffic()
-        self._client, self._check = client, check
-        self._roster = Roster(uuid.uuid4().hex, addresses)
-        self._serial = itertools.count()
-        self._shelves: list[distributed.Future] = []
-        homes = {f"l0dist_shelf-{uuid.uuid4().hex}": address for address in threads}
-        tasks = [Task(key, lane.open_shelf, self._roster.run, key) for key in homes]
-        self._shelves = self._submit(tasks, homes, list(homes))
-        self._gather(self._shelves)
+    Dask remembers the ancestors of a result only while it could compute them again. Here each
+    round trip depends on the answers of the last, and the first on scattered data that are then
+    released. So the scheduler forgets each task with its result, however long the solve.
+    """
 
-    def load(self, node: Node) -> None:
-        run, layout = self._roster.run, node.layout
-        keepers = [self._roster.keeper(slab, layout.count) for slab in range(layout.count)]
-        if not isinstance(node.source, da.Array):
-            for slab, keeper in enumerate(keepers):
-                place, block = (run, keeper, node.number, slab), node.source[layout.region(slab)]
-                self._await(self._client.run, lane.deposit, *place, block, workers=[keeper])
-            return
-        (array,) = dask.optimize(node.source.rechunk(layout.chunks, method="tasks"))
-        homes = dict(zip(self._keys("load", layout.count), keepers, strict=True))
-        tasks = [
-            Task(key, lane.deposit, run, homes[key], node.number, slab, TaskRef(block))
-            for slab, (key, block) in enumerate(
-                zip(homes, flatten(array.__dask_keys__()), strict=True)
-            )
+    def __init__(self, client: Client, hooks: Hooks) -> None:
+        self._client, self._hooks, self._watch = client, hooks, Watch(client, hooks)
+        workers = sorted(client.scheduler_info(n_workers=-1)["workers"].items())
+        if not workers:
+            raise SlabsLostError("the cluster's last worker has gone")
+        limits = {address: each["memory_limit"] or math.inf for address, each in workers}
+        memory = min(
+            (limits[address] - _RESERVED_BYTES) / each["nthreads"] for address, each in workers
+        )
+        threads = [address for address, each in workers for _ in range(each["nthreads"])]
+        super().__init__(TaskGraph(threads, memory, cloudpickle.dumps))
+        self._paused: dict[tuple[str, int], float] = {}
+        self._inputs: list[da.Array] = []
+        self._answers: dict[str, Future] = {}
+        self._answers = {address: self._scatter(Blocks(), address) for address in limits}
+        self.graph.after = {address: each.key for address, each in self._answers.items()}
+        self._recycling = [
+            client.submit(Recycling, limit / 10, workers=[address], pure=False)
+            for address, limit in limits.items()
         ]
-        self._gather(self._submit(tasks, homes, list(homes), [array]))
-
-    def run(self, stages: list[Stage]) -> dict[tuple[int, int], Any]:
-        tasks: list[Task] = []
-        homes: dict[Any, str] = {}
-        earlier: list[Any] = []
-        for stage in stages:
-            keys, pickled = self._keys("stage", self.threads), cloudpickle.dumps(stage)
-            everyone = earlier
-            if len(earlier) > _DIRECT_BARRIER:
-                everyone = self._keys("barrier", 1)
-                tasks.append(Task(everyone[0], _nothing, *map(TaskRef, earlier)))
-            for number, key in enumerate(keys):
-                after = map(TaskRef, [*earlier[number : number + 1], *everyone])
-                tasks.append(Task(key, lane.run_stage, self._roster, number, pickled, *after))
-            homes.update(zip(keys, self._roster.addresses, strict=True))
-            earlier = keys
-        answers = self._gather(self._submit(tasks, homes, earlier))
-        self.traffic.round_trips += 1
-        self.traffic.stages += len(stages)
-        self.traffic.bytes_between_workers += sum(fetched for _, fetched in answers)
-        return {key: value for results, _ in answers for key, value in results.items()}
 
     def collect(self, node: Node, dtype: np.dtype) -> da.Array:
-        name, count = f"l0dist-x-{uuid.uuid4().hex}", node.layout.count
-        keys = slab_keys(name, node)
-        homes = {key: self._roster.keeper(slab, count) for slab, key in enumerate(keys)}
-        tasks = [
-            Task(key, lane.withdraw, self._roster.run, homes[key], node.number, slab)
-            for slab, key in enumerate(keys)
-        ]
-        # Not pinned strictly: if one is lost later, it must fail, and not wait for its worker.
-        receipts = self._keys("receipt", count)
-        tasks += [
-            Task(each, _nothing, TaskRef(key)) for each, key in zip(receipts, keys, strict=True)
-        ]
-        futures = self._submit(tasks, homes, keys + receipts, strict=False)
-        self._gather(futures[count:])
-        array = da.Array(dict(zip(keys, futures, strict=False)), name, node.layout.chunks, dtype)
-        # So that it computes where it lives, even if this client is not Dask's default.
-        vars(array)["__dask_scheduler__"] = self._client.get
+        name, keys = self.graph.chunks(node)
+        futures = self._submit(keys)
+        with self._explaining():
+            self._wait(futures.values())
+        futures = {key: self.held.pop(key) for key in keys}
+        array: Any = da.Array(futures, name, node.layout.chunks, dtype)
+        # Dask's collection protocol: it computes where it lives, even with no default client.
+        array.__dask_scheduler__ = self._client.get
         return array
 
     def close(self) -> None:
-        for future in self._shelves:
+        # An exception's traceback may refer to them for a long time.
+        for future in [*self.held.values(), *self._answers.values(), *self._recycling]:
             future.release()
+        super().close()
 
-    def _keys(self, kind: str, count: int) -> list[Any]:
-        # One name for all the tasks of a kind, so that the scheduler's groups stay few as well.
-        return [(f"l0dist_{kind}-{self._roster.run}", next(self._serial)) for _ in range(count)]
+    def _blocks_of(self, node: Node) -> list[Any]:
+        if isinstance(node.source, da.Array):
+            self._inputs += dask.optimize(node.source.rechunk(node.layout.chunks, method="tasks"))
+            return [TaskRef(key) for key in flatten(self._inputs[-1].__dask_keys__())]
+        references = []
+        for slab, block in enumerate(node.source_slabs()):
+            block = np.ascontiguousarray(block) if isinstance(block, np.ndarray) else block
+            future = self._scatter(block, self.graph.home(slab, node.layout.count))
+            self.held[future.key] = future
+            references.append(TaskRef(future.key))
+        return references
 
-    def _submit(
-        self,
-        tasks: list[Task],
-        homes: Mapping[Any, str],
-        wanted: list[Any],
-        inputs: Sequence[Any] = (),
-        strict: bool = True,
-    ) -> list[distributed.Future]:
-        """Send tasks as one message, each to its home."""
-        annotations = {"workers": dict(homes).get, "allow_other_workers": not strict}
-        layer = MaterializedLayer({task.key: task for task in tasks}, annotations=annotations)
-        graph = HighLevelGraph.from_collections(uuid.uuid4().hex, layer, inputs)
-        return self._client.get(graph, wanted, sync=False)
+    def _compute(self, answers: dict[str, Key], kept: set[Key]) -> list[Blocks]:
+        if not self.graph.fits:
+            self._recycling.clear()  # Spilling must give memory back, or a paused worker stays so.
+        futures = self._submit([*answers.values(), *(kept - self.held.keys())])
+        for key in self.held.keys() - kept - futures.keys():
+            self.held.pop(key).release()
+        with self._explaining():
+            self._wait(futures.values())
+            found = self._client.gather([futures[key] for key in answers.values()])
+        for worker, key in answers.items():
+            self._answers[worker].release()
+            self._answers[worker] = self.held.pop(key)
+        self.graph.after = answers
+        return found
 
-    def _gather(self, futures: list[distributed.Future]) -> list[Any]:
-        try:
-            return self._await(self._client.gather, futures)
-        except BaseException:
-            for future in futures:
-                future.release()
-            raise
+    def _submit(self, keys: list[Key]) -> dict[Key, Future]:
+        """Send the graph's new tasks as one message."""
+        layer = MaterializedLayer(*self.graph.take())
+        graph = HighLevelGraph.from_collections(str(keys[0]), layer, self._inputs)
+        self._inputs = []
+        futures = dict(zip(keys, self._client.get(graph, keys, sync=False), strict=True))
+        self.held |= futures
+        return futures
 
-    def _await(self, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        """Make one of the client's calls, which could wait for ever for a worker that has gone."""
-
-        async def in_loop() -> Any:
-            return await call(*arguments, **options)
-
-        loop: Any = self._client.loop
-        answer = asyncio.run_coroutine_threadsafe(in_loop(), loop.asyncio_loop)
-        try:
-            while not wait([answer], _POLL_SECONDS).done:
+    def _scatter(self, block: Any, worker: str) -> Future:
+        with self._explaining():
+            while True:
+                with suppress(TimeoutError):  # The worker is paused, or has gone.
+                    return self._client.scatter([block], [worker], hash=False, timeout=1)[0]
                 self._check()
-                self._check_workers()
-            if answer.cancelled() or answer.exception():
-                self._check_workers()  # Whatever goes wrong while one is missing, that is why.
-            return answer.result()
+
+    def _wait(self, futures: Collection[Future]) -> None:
+        """Until they have all ended, so that no task still writes when an error is raised."""
+        for future in futures:
+            while not future.done():
+                try:
+                    future.exception(_POLL_SECONDS)
+                except TimeoutError:
+                    self._check()  # A task that is bound to a lost worker would wait for ever.
+        for future in futures:
+            if future.status != "finished":
+                future.result(_POLL_SECONDS)
+
+    def _check(self) -> None:
+        self._hooks.raise_if_cancelled()
+        self._check_workers()
+        self._check_paused()
+
+    def _check_paused(self) -> None:
+        workers, now = self._client.scheduler_info(n_workers=-1)["workers"], time.monotonic()
+        paused = [
+            (address, each["metrics"]["managed_bytes"] - each["metrics"]["spilled_bytes"]["memory"])
+            for address, each in workers.items()
+            if each["status"] == "paused" and address in self._answers
+        ]
+        self._paused = {state: self._paused.get(state, now) for state in paused}
+        for (address, _), since in self._paused.items():
+            # What it has spilled may have left holes in its heap, which Dask counts as in use.
+            self._client.run(return_free_memory, workers=[address], on_error="ignore")
+            if now - since > _PAUSED_SECONDS:
+                raise RunError(
+                    f"Dask has paused the worker at {address}, which can spill no more: it needs "
+                    "a higher memory limit, or room in its local directory"
+                )
+
+    def _check_workers(self) -> None:
+        missing = set(self.graph.workers) - set(self._watch.workers(fresh=True))
+        # A worker may have been restarted at the same address.
+        missing |= {each for each, answer in self._answers.items() if answer.status != "finished"}
+        if missing:
+            raise SlabsLostError(f"the worker at {min(missing)} has gone")
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """Whatever goes wrong while a worker is missing, that is why."""
+        try:
+            yield
         except CancelledError as error:
+            self._check_workers()
             raise RunError(
                 "Dask lost or cancelled the input and cannot compute it again: give an array that "
                 "is read from a store, not one that was scattered"
             ) from error
-        finally:
-            answer.cancel()
-
-    def _check_workers(self) -> None:
-        if missing := set(self._roster.addresses) - set(worker_threads(self._client)):
-            raise SlabsLostError(f"the worker at {min(missing)} has gone")
-
-
-def worker_threads(client: distributed.Client) -> dict[str, int]:
-    try:
-        if client.status == "running":
-            return client.nthreads()
-    except OSError:
-        pass
-    raise RunError("the connection to the Dask scheduler was lost")
-
-
-def slab_keys(name: str, node: Node) -> list[Any]:
-    """The keys of a Dask array with the node's layout."""
-    shape = [
-        node.layout.count if a == node.layout.axis else 1 for a in range(len(node.layout.shape))
-    ]
-    return [(name, *index) for index in np.ndindex(*shape)]
-
-
-def _nothing(*_: Any) -> None:
-    return None
+        except Exception:
+            self._check()
+            raise

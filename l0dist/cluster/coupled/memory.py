@@ -25,5 +25,5 @@ def coupled_memory(image_shape: Sequence[int], coils: int, settings: Settings, w
     shape = tuple(image_shape)
     layouts = (chunking.layout(shape, axis) for axis in range(min(2, len(shape))))
     slab_bytes = 8 * coils * max(math.prod(layout.slab_shape(0)) for layout in layouts)
-    # They must fit between the share at which slabs spill and that at which Dask kills a worker.
-    return 3 * max(_WORKING_SLABS * slab_bytes, _CALIBRATION_BYTES)
+    # They must fit between the 70% at which Dask spills and the 95% at which it kills a worker.
+    return 4 * max(_WORKING_SLABS * slab_bytes, _CALIBRATION_BYTES)

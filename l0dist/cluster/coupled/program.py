@@ -5,6 +5,7 @@ only where a step looks through a `Window` at something that has still to be com
 """
 
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -32,6 +33,21 @@ class Window(NamedTuple):
     def pieces(self, slab: int) -> list[Piece]:
         return self.layout.pieces(self.axis, *self.spans[slab], self.period)
 
+    def share(self) -> float:
+        """The size of all the slabs' views together, as a multiple of the vector's."""
+        return sum(stop - start for start, stop in self.spans) / self.layout.shape[self.axis]
+
+    def sources(self, slabs: list[int]) -> dict[int, float]:
+        """The share of the whole vector that these slabs' views take from each of its slabs."""
+        layout = self.layout
+        if self.axis != layout.axis:
+            share = self._replace(spans=[self.spans[slab] for slab in slabs]).share()
+            return {n: share * (b - a) / layout.length for n, (a, b) in enumerate(layout.spans)}
+        shares: dict[int, float] = defaultdict(float)
+        for source, region in itertools.chain(*map(self.pieces, slabs)):
+            shares[source] += (region[-1].stop - region[-1].start) / layout.length
+        return shares
+
 
 class Step(NamedTuple):
     """Each slab of `vector` is `function(layout, slab, *arguments)`."""
@@ -53,7 +69,11 @@ class Node:
     step: Step | None = None
     inputs: tuple["Node", ...] = ()
     source: Any = None
+    nbytes: int = 0
     number: int = field(default_factory=_numbers.__next__)
+
+    def source_slabs(self) -> list[Any]:
+        return [self.source[self.layout.region(slab)] for slab in range(self.layout.count)]
 
     def forget_recipe(self) -> None:
         self.step, self.inputs, self.source = None, (), None
@@ -62,14 +82,12 @@ class Node:
 @dataclass
 class Stage:
     steps: list[Step] = field(default_factory=list)
-    #: Vectors to discard before anything else.
-    discard: set[int] = field(default_factory=set)
+    #: Vectors from before this stage that it, or anything after it, needs.
+    inputs: set[int] = field(default_factory=set)
     #: Vectors whose slabs outlive this stage.
     keep: set[int] = field(default_factory=set)
     #: Steps whose small results go back to the driver.
     report: set[int] = field(default_factory=set)
-    #: For a step, the vectors whose slab nothing needs once it is done.
-    last_use: dict[int, list[int]] = field(default_factory=dict)
 
 
 def ancestry(roots: Iterable[Node]) -> list[Node]:
@@ -84,9 +102,7 @@ def ancestry(roots: Iterable[Node]) -> list[Node]:
     return [found[number] for number in sorted(found)]
 
 
-def schedule(
-    steps: list[Step], stored: set[int], wanted: Collection[int], report: set[int]
-) -> list[Stage]:
+def schedule(steps: list[Step], wanted: Collection[int], report: set[int]) -> list[Stage]:
     """Stages that run the steps and leave on the workers only the `wanted` vectors."""
     depth: dict[int, int] = {}
     for step in steps:
@@ -101,22 +117,10 @@ def schedule(
     for stage in reversed(stages):
         made = {step.vector for step in stage.steps}
         stage.keep, stage.report = made & needed_later, made & report
-        # Another lane may still be looking through a window, so those wait for the next stage.
-        needed_later.update(vector for step in stage.steps for vector in step.reads(Window))
-        for step in reversed(stage.steps):
-            stage.last_use[step.vector] = list(set(step.reads()) - needed_later)
-            needed_later.update(step.reads())
-        stage.discard = needed_later - made  # For now, what must be there when the stage begins.
-    for stage in stages:
-        stage.discard, stored = stored - stage.discard, stage.discard | stage.keep
+        needed_later.update(vector for step in stage.steps for vector in step.reads())
+        needed_later -= made
+        stage.inputs = set(needed_later)
     return stages
-
-
-def left_behind(stages: list[Stage], stored: set[int]) -> set[int]:
-    """The vectors that the workers may still hold after these stages."""
-    for stage in stages:
-        stored = (stored - stage.discard) | stage.keep
-    return stored
 
 
 def by_slab_count(steps: list[Step]) -> Iterator[tuple[int, list[Step]]]:

@@ -1,4 +1,4 @@
-"""Carrying on when a worker dies: form a new executor, load the problem again, and resume."""
+"""Carrying on when a worker dies: load the problem again on those that are left, and resume."""
 
 import logging
 import time
@@ -13,18 +13,17 @@ from l0dist.cluster.coupled.executors import (
     ClusterExecutor,
     Executor,
     LocalExecutor,
-    worker_threads,
+    SlabsLostError,
 )
-from l0dist.cluster.coupled.shelf import SlabsLostError
+from l0dist.cluster.watch import Watch
 from l0dist.errors import RunError
 from l0dist.solvers.driver import Hooks, Progress
 
 Outcome = TypeVar("Outcome")
 
 _MOST_LOSSES_WITHOUT_PROGRESS = 6
-# How long to wait for a dead worker's replacement, and for any worker at all.
+# How long to wait for a dead worker's replacement.
 _REPLACEMENT_SECONDS = 15
-_EMPTY_CLUSTER_SECONDS = 600
 _log = logging.getLogger(__name__)
 
 
@@ -44,10 +43,11 @@ def until_done(
             furthest[progress.stage], losses = progress.done, 0
         hooks.report(progress)
 
+    watch = Watch(client, hooks)
     while True:
-        workers = _wait_for_workers(client, workers, hooks)
+        workers = _wait_for_workers(watch, workers, hooks)
         try:
-            with closing(ClusterExecutor(client, hooks.raise_if_cancelled)) as executor:
+            with closing(ClusterExecutor(client, hooks)) as executor:
                 return attempt(executor, replace(hooks, on_progress=note))
         except SlabsLostError as error:
             losses += 1
@@ -59,13 +59,10 @@ def until_done(
             _log.warning("Resuming from the last checkpoint, since %s", error)
 
 
-def _wait_for_workers(client: Client, before: int, hooks: Hooks) -> int:
-    began = time.monotonic()
-    while True:
-        workers, waited = len(worker_threads(client)), time.monotonic() - began
-        if workers >= max(1, before) or (workers and waited > _REPLACEMENT_SECONDS):
-            return workers
-        if waited > _EMPTY_CLUSTER_SECONDS:
-            raise RunError(f"the cluster has had no workers for {_EMPTY_CLUSTER_SECONDS} s")
+def _wait_for_workers(watch: Watch, before: int, hooks: Hooks) -> int:
+    """For one worker without limit, and a short while for as many as there were before."""
+    deadline = time.monotonic() + _REPLACEMENT_SECONDS
+    while len(watch.workers(fresh=True)) in range(1, before) and time.monotonic() < deadline:
         hooks.raise_if_cancelled()
         time.sleep(0.1)
+    return len(watch.wait_for_workers())

@@ -128,5 +128,5 @@ def first_long_axis(shape: Shape, slabs: int) -> int:
 
 
 def owner(slab: int, slabs: int, threads: int) -> int:
-    """The lane that keeps a slab. Neighbours share a lane, so most halos cross no network."""
+    """The thread that keeps a slab. Neighbours share one, so most halos cross no network."""
     return slab * threads // slabs

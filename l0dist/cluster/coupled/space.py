@@ -1,9 +1,10 @@
 """The vector-space interface for vectors in slabs.
 
-Nothing is computed until a number is asked for. Then all deferred work runs as one task for each
-lane and stage, and only the vectors that something still refers to are kept.
+Nothing is computed until a number is asked for. Then all deferred work runs as one graph of
+tasks, and only the vectors that something still refers to are kept.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import chain
 from operator import itemgetter
@@ -12,6 +13,7 @@ from weakref import WeakValueDictionary
 
 import dask.array as da
 import numpy as np
+from dask.sizeof import sizeof
 from numpy.typing import DTypeLike
 
 from l0dist.cluster.coupled import program, selection
@@ -48,11 +50,11 @@ class SlabSpace:
     def __init__(self, executor: Executor, chunking: Chunking) -> None:
         self.executor, self.chunking = executor, chunking
         self._handles: WeakValueDictionary[int, SlabVector] = WeakValueDictionary()
-        self._stored: set[int] = set()
 
     def load(self, array: Any, axis: int, dtype: DTypeLike | None = None) -> SlabVector:
         """A NumPy, sparse or Dask array with any chunks, split along `axis`."""
         node = Node(self.chunking.layout(array.shape, axis), source=array)
+        node.nbytes = array.nbytes if hasattr(array, "nbytes") else sizeof(array)
         return self._handle(node, array.dtype).astype(array.dtype if dtype is None else dtype)
 
     def build(
@@ -62,7 +64,9 @@ class SlabSpace:
 
         A vector among the arguments gives its slab of the same number, and `Rows` gives any rows.
         """
-        return self._handle(_node(layout, function, arguments), dtype)
+        node = _node(layout, function, arguments)
+        node.nbytes = math.prod(layout.shape) * np.dtype(dtype).itemsize
+        return self._handle(node, dtype)
 
     def blockwise(
         self, layout: Layout, dtype: DTypeLike, function: Callable[..., Any], *arguments: Any
@@ -158,14 +162,9 @@ class SlabSpace:
         """Compute these, and with them every vector that is still referred to: one round trip."""
         wanted = {number: vector.node for number, vector in self._handles.items()}
         nodes = program.ancestry([*wanted.values(), *reports])
-        for node in nodes:
-            if node.source is not None:
-                self.executor.load(node)
-                self._stored.add(node.number)
         steps = [node.step for node in nodes if node.step]
-        stages = program.schedule(steps, self._stored, wanted, {node.number for node in reports})
-        results = self.executor.run(stages)
-        self._stored = program.left_behind(stages, self._stored)
+        stages = program.schedule(steps, wanted, {node.number for node in reports})
+        results = self.executor.run(nodes, stages, wanted)
         for node in nodes:
             node.forget_recipe()
         return [[results[n.number, slab] for slab in range(n.layout.count)] for n in reports]

@@ -82,6 +82,8 @@ class SplitMatrix(SplitOperator):
             self._in_precision[dtype] = self.space.blockwise(
                 layout, dtype, _converted, self.blocks, dtype
             )
+            if self._sparse:  # Its shape says nothing of its size.
+                self._in_precision[dtype].node.nbytes = 2 * self.blocks.node.nbytes
         return self._in_precision[dtype]
 
 
