@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import logging
+import os
 import time
 import uuid
 import warnings
@@ -82,7 +83,7 @@ class ZarrCheckpoints:
             layout.commit(place, KIND, VERSION, content | {"arrays": forms})
         except OSError as error:
             remove(place)
-            cause = error.strerror or error
+            cause = os.strerror(error.errno) if error.errno else error
             raise RunError(f"cannot write a checkpoint in {self.folder}: {cause}") from error
         finally:
             self._last = time.monotonic()
