@@ -12,7 +12,7 @@ from l0dist.formats.contents import Contents, printable
 from l0dist.formats.encoding import decode
 from l0dist.formats.lazy import long_axes, rearranged
 from l0dist.formats.raw import RawArray, write_raw
-from l0dist.mri.scan import TRAJECTORY_AXES
+from l0dist.mri.scan import SPATIAL_AXES, TRAJECTORY_AXES
 
 KIND = "BART"
 #: BART's sixteen dimensions, in order.
@@ -20,6 +20,9 @@ AXES = (
     *("x", "y", "z", "coil", "map", "echo", "coefficient", "coefficient2"),
     *("iteration", "shift", "time", "time2", "level", "slice", "average", "batch"),
 )
+#: The dimensions for axes that BART calls something else, and for those that it has no name for.
+_LIKE = {"contrast": (5,)} | dict.fromkeys(("frame", "dynamic", "phase", "repetition"), (10, 11))
+_SPARE = (15, 14, 12, 9, 8, 7, 6)
 _LONGEST_HEADER = 2**20
 
 
@@ -76,7 +79,7 @@ def parse_header(content: bytes, name: str) -> tuple[int, ...]:
 def write_cfl(
     path: Path, image: Any, axes: Sequence[str], scan_axes: Sequence[str], overwrite: bool
 ) -> None:
-    image = rearranged(image, _layout(axes, scan_axes))
+    image = rearranged(image, _layout(axes, image.shape, scan_axes))
     if len(image.shape) > len(AXES):
         raise InputError(f"a .cfl holds at most {len(AXES)} axes")
     data, header = pair(path)
@@ -91,14 +94,26 @@ def write_cfl(
             data.unlink(missing_ok=True)
 
 
-def _layout(axes: Sequence[str], scan_axes: Sequence[str]) -> list[int | None]:
-    """Where the image's axes go: as in the scan, with a coil axis of size 1."""
-    names = list(axes)
-    if set(scan_axes) & set(TRAJECTORY_AXES):
-        # Off the grid there is no order to keep, so take BART's.
-        others = [name for name in axes if name not in AXES]
-        last = max((AXES.index(name) for name in axes if name in AXES), default=0)
-        names = [*AXES[: max(4, last + 1)], *others]
-    elif set(axes) == set(scan_axes) - {"coil"}:
-        names = list(scan_axes)
+def _layout(
+    axes: Sequence[str], shape: Sequence[int], scan_axes: Sequence[str]
+) -> list[int | None]:
+    """Where the image's axes go: as in the scan if that suits BART, and otherwise by name."""
+    names = list(scan_axes if set(axes) == set(scan_axes) - {"coil"} else axes)
+    long = [axes[axis] for axis in long_axes(shape)]
+    in_place = all(
+        names.index(name) < 3 if name in SPATIAL_AXES else AXES[names.index(name) :][:1] == (name,)
+        for name in long
+    )
+    # An array that came from no scan is the user's to arrange. Off the grid there is no order.
+    if (scan_axes and not in_place) or set(scan_axes) & set(TRAJECTORY_AXES):
+        names = _by_name([name for name in axes if name in AXES or name in long])
     return [list(axes).index(name) if name in axes else None for name in names]
+
+
+def _by_name(axes: Sequence[str]) -> list[str]:
+    """For each of BART's dimensions up to the last one used, the axis that goes there."""
+    placed = {AXES.index(name): name for name in axes if name in AXES}
+    for name in sorted((name for name in axes if name not in AXES), key=lambda n: n not in _LIKE):
+        free = (at for at in (*_LIKE.get(name, ()), *_SPARE) if at not in placed)
+        placed[next(free, len(AXES))] = name
+    return [placed.get(at, "") for at in range(max([3, *placed]) + 1)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from l0dist.errors import Error, InputError
 from l0dist.formats import lazy
-from l0dist.mri.scan import SPATIAL_AXES, parse_axes
+from l0dist.mri.scan import SERIES_AXES, SPATIAL_AXES, TRAJECTORY_AXES, parse_axes
 
 #: No measured data shrinks by more than this; deflate cannot pass 1,032.
 _BEST_COMPRESSION = 5000
@@ -104,7 +104,7 @@ def stated_axes(labels: Any, shape: Sequence[int]) -> tuple[str, ...] | None:
         names = parse_axes(labels, shape)
     except (InputError, TypeError):
         return None
-    plain = {*SPATIAL_AXES, "slice", "frame", "time", "echo"}
+    plain = {*SPATIAL_AXES, *TRAJECTORY_AXES, *SERIES_AXES, "slice"}
     return names if "coil" in names or plain.issuperset(names) else None
 
 

@@ -25,6 +25,7 @@ class ReadOptions:
     fov: tuple[float, ...] = ()
     #: The shape of the user's coil maps, whose grid the image must have.
     maps_shape: tuple[int, ...] = ()
+    shots_per_frame: int | None = None
 
 
 def parse_fov(fov: FieldOfView) -> tuple[float, ...]:
@@ -40,6 +41,14 @@ def parse_fov(fov: FieldOfView) -> tuple[float, ...]:
     if max(lengths) < 1:
         raise InputError(f"--fov is in millimetres, and {max(lengths):g} looks like metres")
     return lengths
+
+
+def parse_shots_per_frame(count: object) -> int | None:
+    if count is None:
+        return None
+    if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
+        raise InputError(f"--shots-per-frame is a whole number from 1, not {count!r}")
+    return int(count)
 
 
 def lengths_along(fov: Sequence[float], axes: Sequence[str]) -> dict[str, float]:

@@ -15,9 +15,17 @@ from l0dist.formats.infer import variables
 from l0dist.formats.infer.assembly import assemble
 from l0dist.formats.infer.calibration import fit_calibration
 from l0dist.formats.infer.companions import fit_maps, fit_mask
-from l0dist.formats.infer.shots import in_frames
+from l0dist.formats.infer.conventions import centred
+from l0dist.formats.infer.shots import as_stack, in_frames
 from l0dist.formats.infer.trajectory import coordinates
-from l0dist.formats.options import Axes, FieldOfView, ReadOptions, lengths_along, parse_fov
+from l0dist.formats.options import (
+    Axes,
+    FieldOfView,
+    ReadOptions,
+    lengths_along,
+    parse_fov,
+    parse_shots_per_frame,
+)
 from l0dist.formats.registry import files_opened, open_contents
 from l0dist.formats.sources import SpokeOrder, split_variable, spoke_order
 from l0dist.mri.scan import SPATIAL_AXES, Scan
@@ -59,20 +67,26 @@ def read_scan(
     mask = _companion(mask, "mask", variables.MASK, opener)
     maps = _companion(maps, "maps", variables.MAPS, opener)
     points = _trajectory(trajectory, opener)
-    options = ReadOptions(axes, variable, points, parse_fov(fov), maps.array.shape if maps else ())
+    lengths, count = parse_fov(fov), parse_shots_per_frame(shots_per_frame)
+    maps_shape = tuple(maps.array.shape) if maps else ()
+    options = ReadOptions(axes, variable, points, lengths, maps_shape, count)
     with blaming(path):
         found = opener.scan(path, options)
-        scan = found if isinstance(found, Scan) else assemble(found, options)
+        scan, peaks = (found, []) if isinstance(found, Scan) else assemble(found, options)
     if mask:
         scan = _with_mask(scan, mask)
     if calibration is not None:
         scan = _with_calibration(scan, _calibration(calibration, opener))
+    with blaming(path):
+        # Masks and calibration lines are stored as k-space is, and maps as the image will be.
+        scan = centred(scan, peaks, maps.array if maps else None) if peaks else scan
+        scan = as_stack(scan)
     if maps:
         with blaming(maps.label):
             scan = replace(scan, maps=fit_maps(maps.array, scan, maps.from_bart))
     with blaming(path):
-        if shots_per_frame is not None:
-            scan = in_frames(scan, shots_per_frame)
+        if count:
+            scan = in_frames(scan, count)
         if options.fov:
             scan = replace(scan, voxel_size={**scan.voxel_size, **_voxel_size(scan, options.fov)})
     given = [flag for flag, value in (("--mask", mask), ("--maps", maps)) if value]
@@ -140,7 +154,7 @@ def _with_calibration(scan: Scan, lines: _Companion) -> Scan:
     with blaming(lines.label):
         reference = fit_calibration(lines.array, scan, lines.from_bart)
     notes = [note for note in scan.notes if not note.endswith("as the calibration data")]
-    return replace(scan, reference=reference, notes=notes)
+    return replace(scan, reference=reference, notes=tuple(notes))
 
 
 def _voxel_size(scan: Scan, fov: tuple[float, ...]) -> dict[str, float]:

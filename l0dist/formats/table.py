@@ -17,6 +17,13 @@ Line = tuple[int, str]
 _COMMENT = re.compile(r"(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```).*")
 _MISSING = re.compile(r"#.*|n/?a|null|none|[-?]*|[-+]?\.?\d.*", re.IGNORECASE)
 _SPACES = " "
+_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ T]\d\d?:\d\d.*)?")
+#: A line with a longer word, unless it is a value with a remark: "about 1.5", "1.5 volts".
+_TITLE = re.compile(
+    r"(?![-+]?\d*[.,]\d|about|approx|null|none).*(?:[^\W\d]{4}|\s\w+\s).*", re.IGNORECASE
+)
+#: How pandas and spreadsheets write an empty cell in a single column.
+_EMPTY = '""'
 
 
 def open_table(path: Path) -> Contents:
@@ -30,10 +37,16 @@ def open_table(path: Path) -> Contents:
 def parse_table(text: str) -> np.ndarray:
     """A two-dimensional array, or an error that names the line."""
     lines = _content_lines(text)
+    empty = [number for number, line in lines if line == _EMPTY]
+    lines = [(number, line) for number, line in lines if line != _EMPTY]
     if not lines:
         raise InputError("the file holds no numbers: it is empty but for blanks and comments")
     delimiter = _delimiter([line for _, line in lines[-20:]])
+    numbers = [number for number, _ in lines]
     labelled, lines = _without_heading(lines, delimiter)
+    heading_end = max(numbers[: -len(lines)], default=0)
+    if missing := [number for number in empty if number > heading_end]:
+        raise InputError(f"line {missing[0]}, column 1: the cell is empty")
     sample = (cell for _, line in lines if "," in line for cell in _cells(line, delimiter))
     quoted = delimiter != "," or '"' in text
     comma = quoted and "," in text and uses_decimal_comma(sample, text, delimiter == ";")
@@ -59,9 +72,7 @@ def _content_lines(text: str) -> list[Line]:
         # Brackets and a closing semicolon are left by pasting from Python or MATLAB.
         line = re.sub(r"\s[#%] .*", "", line) if "#" in line or "%" in line else line
         line = line.replace("[", "").replace("]", "").rstrip().rstrip(",;").strip(" \ufeff")
-        if line == '""':  # How pandas writes a missing value in a single column.
-            raise InputError(f"line {number}, column 1: the cell is empty")
-        if line.strip(",;|\"' \t\u00a0"):
+        if line == _EMPTY or line.strip(",;|\"' \t\u00a0"):
             lines.append((number, line))
     return lines
 
@@ -119,7 +130,11 @@ def _without_heading(lines: list[Line], delimiter: str) -> tuple[bool, list[Line
     header: list[str] = []
     for start, (_, line) in enumerate(lines):
         cells = _cells(line, delimiter)[indent:]
-        if _is_data(cells, values, named_rows) and not (start < 2 and _counts_up(cells, values)):
+        titled = (
+            len(values) == 1 and start + 1 < len(lines) and _is_title(cells, lines[start + 1][1])
+        )
+        counts_up = start < 2 and _counts_up(cells, values)
+        if _is_data(cells, values, named_rows) and not (titled or counts_up):
             rows = [_cells(text, delimiter)[indent:] for _, text in lines[start : start + 3]]
             if delimiter != _SPACES and 1 < len(cells) == len(values) < len(header):
                 raise InputError(f"the column {printable(header[-1], 40)!r} is empty")
@@ -130,6 +145,18 @@ def _without_heading(lines: list[Line], delimiter: str) -> tuple[bool, list[Line
 
 def _is_word(cell: str) -> bool:
     return not is_number(cell) and not _MISSING.fullmatch(cell)
+
+
+def _is_title(cells: list[str], following: str) -> bool:
+    """Whether a line above a single column is a title or a date, though it holds a number."""
+    text = " ".join(cells)
+    if all(map(is_number, cells)):
+        return False
+    return bool(
+        _DATE.fullmatch(text)
+        or _TITLE.fullmatch(text)
+        or (following.isalpha() and _is_word(following))
+    )
 
 
 def _is_data(cells: list[str], last: list[str], named_rows: bool) -> bool:

@@ -1,6 +1,6 @@
 """K-space as it should have been stored: moved, regrouped or cleaned, without loading it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -51,22 +51,22 @@ def taken(array: Any, axis: int, table: np.ndarray) -> Any:
     return values
 
 
-class _Alternated(_View):
-    def __init__(self, source: Any, axes: Sequence[int]) -> None:
+class _Modulated(_View):
+    def __init__(self, source: Any, factors: Mapping[int, np.ndarray]) -> None:
         super().__init__(source)
-        self.axes = tuple(axes)
+        self.factors, self.dtype = dict(factors), np.result_type(self.dtype, np.complex64)
 
     def read(self, box: Region) -> np.ndarray:
-        values = np.array(self.source[box])
-        for axis in self.axes:
-            first_odd = (box[axis].start - self.shape[axis] // 2 + 1) % 2
-            values[(*[slice(None)] * axis, slice(first_odd, None, 2))] *= -1
+        values = np.array(self.source[box], self.dtype)
+        for axis, factors in self.factors.items():
+            with np.errstate(invalid="ignore"):  # Inf is reported by whoever uses the samples.
+                values *= factors[box[axis]].reshape(-1, *[1] * (self.ndim - 1 - axis))
         return values
 
 
-def alternated(array: Any, axes: Sequence[int]) -> Any:
-    """K-space times (-1)^k along these axes, which moves its image by half the field of view."""
-    return _like(array, _Alternated(array, axes))
+def modulated(array: Any, factors: Mapping[int, np.ndarray]) -> Any:
+    """The array times a factor for each position along some of its axes."""
+    return _like(array, _Modulated(array, factors))
 
 
 class _Thresholded(_View):

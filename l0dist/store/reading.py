@@ -7,6 +7,7 @@ from typing import Any
 
 from l0dist.errors import InputError
 from l0dist.formats.contents import Contents, blaming
+from l0dist.formats.infer.conventions import with_wrap_warning
 from l0dist.formats.options import Axes, FieldOfView, ReadOptions
 from l0dist.formats.reading import Opener, read_scan
 from l0dist.formats.registry import format_name, open_contents, open_file
@@ -70,7 +71,8 @@ def read(
 
 def _open(path: str, options: ReadOptions) -> Scan | Contents:
     if not _is_store(path):
-        return open_file(Path(path), options)
+        found = open_file(Path(path), options)
+        return with_wrap_warning(found) if isinstance(found, Scan) else found
     if not is_scan_store(path):
         return _arrays(path)
     if options.trajectory is not None or options.variable not in (None, "kspace"):

@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import re
 import subprocess
 
 import h5py
@@ -134,30 +133,12 @@ def test_doubtful_axes_are_asked_for(tmp_path, array):
         l0dist.read(saved(tmp_path, array))
 
 
-def test_slices_that_could_pass_for_coils_are_pointed_out(tmp_path):
-    assert "if they are slices" in l0dist.read(saved(tmp_path, SLICES[:, 0])).notes[1]
-
-
 def test_axes_of_size_one_may_be_left_out_or_added(tmp_path):
     path = save_cfl(tmp_path / "k", KSPACE.transpose(1, 2, 0)[None])
     assert l0dist.read(path, axes="y,x,coil").shape == (24, 32, 4)
     assert l0dist.read(path, axes="z,y,x,coil,echo").shape == (1, 24, 32, 4, 1)
     with pytest.raises(InputError, match="name 2 axes"):
         l0dist.read(path, axes="y,x")
-
-
-@pytest.mark.parametrize(
-    ("array", "warning"),
-    [
-        (np.fft.ifftshift(KSPACE, (1, 2)), "not look centred.*fftshift"),
-        (KSPACE[:, 8:], "not look centred.*y = 4 of 16"),
-        (IMAGE, "not look like centred k-space"),
-    ],
-)
-def test_warning_when_not_centred(tmp_path, either_way, array, warning):
-    scan = l0dist.read(saved(tmp_path, array))
-    assert scan.axes == ("coil", "y", "x")
-    assert re.search(warning, scan.notes[-1])
 
 
 def test_real_and_imaginary_parts_on_a_last_axis(tmp_path, either_way):
@@ -247,7 +228,8 @@ def test_a_bart_trajectory(tmp_path):
     assert scan.matrix == {"x": 32, "y": 32}
     points = load_cfl(tmp_path / "t").real.squeeze()
     assert_array_equal(scan.trajectory[:, :, 0], np.moveaxis(points[:2], 0, -1))
-    assert "--trajectory" in l0dist.read(tmp_path / "k").notes[0]
+    with pytest.raises(InputError, match=r"not k-space on a grid.*--trajectory"):
+        l0dist.read(tmp_path / "k")
     with pytest.raises(InputError, match="does not fit"):
         l0dist.read(tmp_path / "k", trajectory=points[:, :20])
     l0dist.write(tmp_path / "out.cfl", np.ones((32, 32)), "x,y", scan_axes=scan.axes)
@@ -319,6 +301,13 @@ SAMPLES = {
     "mrireco-sim/acqDataBrainSim100.h5": {"coil": 1, "y": 256, "x": 256},
     "sigpy-brain8/cartesian_ksp.npy": {"coil": 8, "y": 230, "x": 180},
     "sirf-grappa2/grappa2_1rep.h5": {"coil": 4, "y": 256, "x": 256},
+    "low-field-slices/0.055T_3DGRE_Coronal_2D kspace.mat": {"x": 128, "y": 196, "slice": 10},
+    "separate-reference/kdata.mat": {"x": 64, "y": 64, "coil": 16},
+    "utah-radial/test_multi_nufft_data_2D.mat": {"sample": 288, "shot": 30},
+    "utah-radial/test_multi_nufft_data_4D.mat": {"sample": 288, "shot": 30, "frame": 7, "coil": 3},
+    "kellman-echoes/PKdata9.mat": "images, not k-space",
+    "octopus-spiral/rawdata_spiral.mat": "--trajectory",
+    "ong-dce/dce_mri.mat": "images, not k-space",
     "ismrmrd-image/image.h5": "ISMRMRD images.*512 × 512",
     "lasso-known/lasso_tiny.jld2": r"A \(5 × 10",
     "niivue/chris_t1.nii.gz": "NIfTI image.*188 × 256 × 190",

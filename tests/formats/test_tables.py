@@ -79,8 +79,18 @@ def test_other_tables(tmp_path, text, expected):
 
 
 @pytest.mark.parametrize(
+    "heading",
+    ['Run 3\n""\nvalue', "2024 results", "3 May 2024", "Table 1.2", "2024-05-03\nb", "3D\n\nb"],
+)
+def test_a_title_above_one_column(tmp_path, heading):
+    assert_array_equal(read_text(tmp_path, f"{heading}\n1.5\n-2\n"), [[1.5], [-2]])
+
+
+@pytest.mark.parametrize(
     ("text", "cause"),
     [
+        ('b\n""\n2\n', "line 2, column 1: the cell is empty"),
+        ("1.5 volts\n2\n", "line 1"),
         ("1,2,3\n4,5\n", "line 2 has 2 values"),
         ("1,2\n3,4,5\n6,7,8\n", "line 2 has 3 values"),
         ("1,,3\n4,5,6\n", "line 1, column 2: the cell is empty"),

@@ -1,5 +1,7 @@
-"""Radial, spiral and other readouts that carry their own trajectory."""
+"""Radial, spiral and other readouts off the grid, and stacks of them."""
 
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,18 +10,33 @@ from l0dist.errors import InputError
 from l0dist.formats.acquisitions.header import Encoding
 from l0dist.formats.acquisitions.readouts import Readouts, kept_samples
 from l0dist.formats.acquisitions.records import Records
+from l0dist.formats.acquisitions.shot_order import Places, flat_places, partitions, stack_places
+from l0dist.formats.acquisitions.stated_grid import (
+    in_image_cycles,
+    spokes_in_image_cycles,
+    voxel_size,
+)
 from l0dist.formats.acquisitions.table import REVERSED
-from l0dist.formats.infer.trajectory import in_cycles, infer_layout, nyquist_limit
+from l0dist.formats.infer.layout import fit_points
+from l0dist.formats.infer.spokes import supplied_spokes
+from l0dist.formats.infer.trajectory import sample_axis, split_weights, third_is_weight
+from l0dist.formats.lazy import rearranged
 from l0dist.formats.options import ReadOptions
-from l0dist.mri.scan import SPATIAL_AXES, Scan
+from l0dist.formats.sources import SpokeOrder
+from l0dist.mri.scan import Scan
+
+#: Gives (sample, dimension) for each of some readouts, by their numbers in ascending order.
+Lines = Callable[[np.ndarray], Iterable[np.ndarray]]
 
 
 def is_off_grid(records: Records, imaging: np.ndarray, encoding: Encoding) -> bool:
     """Whether the header names a curved trajectory, or the readouts' own is not along x."""
     if imaging["dimensions"].min() < 2:
         if encoding.trajectory in ("radial", "goldenangle", "spiral"):
+            choices = "FILE" if encoding.trajectory == "spiral" else "radial, golden-angle or FILE"
             raise InputError(
-                f"it is a {encoding.trajectory} scan that holds no trajectory; pass --trajectory"
+                f"it is a {encoding.trajectory} scan that holds no trajectory; "
+                f"pass --trajectory {choices}"
             )
         return False
     if encoding.trajectory not in ("", "cartesian"):
@@ -36,104 +53,142 @@ def non_cartesian_scan(
     options: ReadOptions,
     notes: list[str],
 ) -> Scan:
-    """Each readout is a shot of its image; averages are further shots."""
-    places = {name: np.searchsorted(values, imaging[name]) for name, values in counters.items()}
-    sizes = {name: len(values) for name, values in counters.items()}
-    images = np.zeros(len(imaging), int)
-    for name, size in sizes.items():
-        images = images * size + places[name]
-    order = np.argsort(images, kind="stable")
-    places["shot"] = np.empty_like(order)
-    places["shot"][order] = np.arange(len(order)) - np.searchsorted(images[order], images[order])
-    imaging = imaging.copy()
-    imaging["flags"] &= ~REVERSED  # The trajectory is in the order of the samples.
-    sizes["coil"], sizes["shot"] = int(imaging["coils"][0]), int(places["shot"].max()) + 1
-    sizes["sample"] = int(kept_samples(imaging)[1].max())
-    readouts = Readouts(records, imaging, places, sizes, np.zeros(len(imaging), int))
-    kspace, axes, mask = readouts.loaded_if_small(), list(sizes), readouts.sampling()[0]
-    if (given := options.trajectory) is not None:
-        one_image = np.broadcast_to(0, readouts.shape[-2:])
-        given = infer_layout(one_image, given, column_major=False)[1]
-        points, matrix, scaling = in_cycles(given, axes[-2:])
-        notes += scaling
-        return Scan(kspace, axes, mask, trajectory=points, matrix=matrix)
-    stored = _trajectory(records, imaging, places, sizes)
-    density = None
-    if stored.shape[-1] > 2 and stored[..., 2].min() >= 0:
-        # A third value that is never negative is no coordinate: Gadgetron keeps weights there.
-        density = stored[..., 2] if stored[..., 2].any() else None
-        stored = stored[..., :2]
-    points, matrix = _in_image_cycles(stored[..., :3], axes, encoding, notes)
-    if points.shape[-1] == 2 and np.ptp(imaging["z"]):
-        points, matrix["z"] = _stacked(points, imaging, places, encoding)
-    lengths = {**encoding.acquired.field_of_view, **encoding.image.field_of_view}
-    if "z" in matrix and np.ptp(imaging["z"]):
-        lengths |= {axis: n for axis, n in encoding.acquired.field_of_view.items() if axis == "z"}
-    voxel_size = {axis: lengths[axis] / size for axis, size in matrix.items() if axis in lengths}
-    if voxel_size and "z" in lengths and "z" not in matrix:
-        voxel_size["slice"] = lengths["z"]
-    return Scan(
-        kspace, axes, mask, trajectory=points, density=density, matrix=matrix, voxel_size=voxel_size
+    """Each readout is a shot of its image; averages are further shots.
+
+    Partitions that share their shots make an axis z. Others give the trajectory a third coordinate.
+    """
+    given, density = options.trajectory, None
+    if not isinstance(given, SpokeOrder):
+        imaging = imaging.copy()
+        imaging["flags"] &= ~REVERSED  # The trajectory is in the order of the samples.
+    lines = _lines(records, imaging, given)
+    solid = (
+        _has_own_kz(imaging, lines, encoding)
+        if lines
+        else isinstance(given, np.ndarray) and given.shape[-1] == 3
     )
+    stacked = bool(np.ptp(imaging["z"])) and not solid
+    places = (
+        stack_places(imaging, counters, encoding) if stacked else flat_places(imaging, counters)
+    )
+    points = _gathered(lines, places) if lines else None
+    if lines and points is None:
+        places = flat_places(imaging, counters)
+        points = _gathered(lines, places)
+    readouts = Readouts(records, imaging, places.indices, places.sizes, np.zeros(len(imaging), int))
+    kspace, axes, mask = readouts.loaded_if_small(), list(places.sizes), readouts.sampling()[0]
+
+    if isinstance(given, SpokeOrder):
+        numbers, centre = places.spoke_numbers(imaging), _centre_sample(imaging)
+        points = supplied_spokes(
+            given, kspace, axes, notes, options.shots_per_frame, numbers=numbers, centre=centre
+        )
+        points, matrix = spokes_in_image_cycles(points, encoding)
+    else:
+        if points is None:
+            assert given is not None
+            points, density = split_weights(fit_points(given, places.sizes), axes, notes)
+        elif points.shape[-1] > 2 and not solid:
+            weights = points[..., 2]
+            density = weights if np.ptp(weights, axis=-1).any() else None
+            points = points[..., :2]
+        points, matrix = in_image_cycles(points, axes, encoding, options, notes)
+    if stacked:
+        steps, size, kept = partitions(imaging, encoding)
+        if "z" in axes:
+            matrix["z"] = kept
+        else:
+            points, matrix["z"] = _with_depth(points, steps, places), size
+    lengths = voxel_size(matrix, encoding, whole_slab=stacked and "z" not in axes)
+    scan = Scan(
+        kspace, axes, mask, trajectory=points, density=density, matrix=matrix, voxel_size=lengths
+    )
+    return _with_z_last(scan) if "z" in axes else scan
 
 
-def _stored_points(records: Records, heads: np.ndarray) -> list[np.ndarray]:
+def _stored_points(records: Records, heads: np.ndarray) -> Iterator[np.ndarray]:
     """(sample, dimension) for each readout, less its discarded samples."""
-    lines = []
+    dimensions = min(3, int(heads["dimensions"].min()))
     for at, batch in records.batches(heads["row"]):
         for head, values in zip(heads[at], batch["traj"], strict=True):
             kept = slice(head["discard_pre"], head["samples"] - head["discard_post"])
-            lines.append(values.reshape(head["samples"], -1)[kept])
-    return lines
+            yield values.reshape(head["samples"], -1)[kept, :dimensions]
 
 
-def _trajectory(
-    records: Records, heads: np.ndarray, places: dict[str, np.ndarray], sizes: dict[str, int]
-) -> np.ndarray:
-    dimensions = int(heads["dimensions"].min())
-    shape = [size for name, size in sizes.items() if name != "coil"]
-    points = np.zeros((*shape, dimensions), np.float32)
-    lines = zip(*places.values(), strict=True)
-    for place, line in zip(lines, _stored_points(records, heads), strict=True):
-        points[place][: len(line)] = line[:, :dimensions]
-    if not np.isfinite(points).all():
-        raise InputError("the trajectory holds NaN or Inf")
-    return np.expand_dims(points, list(sizes).index("coil"))
+def _lines(records: Records, imaging: np.ndarray, given: Any) -> Lines | None:
+    """Each readout's own points: those stored, or those given if there is a line for each."""
+    if given is None:
+        return lambda numbers: _stored_points(records, imaging[numbers])
+    if isinstance(given, SpokeOrder):
+        return None
+    points = given.reshape(*(size for size in given.shape[:-1] if size > 1), -1)
+    wanted = (len(imaging), int(kept_samples(imaging)[1].max()))
+    if points.shape[:-1] == wanted[::-1] and (wanted[0] != wanted[1] or sample_axis(points) == 0):
+        points = points.swapaxes(0, 1)
+    return points.__getitem__ if points.shape[:-1] == wanted else None
 
 
-def _in_image_cycles(
-    points: np.ndarray, axes: list[str], encoding: Encoding, notes: list[str]
-) -> tuple[np.ndarray, dict[str, int]]:
-    """The standard fixes no unit: ±0.5 is usual, and cycles per encoded field of view occur."""
-    names = SPATIAL_AXES[: points.shape[-1]]
-    stated = {**encoding.acquired.matrix, **encoding.image.matrix}
-    if any(not 1 < stated.get(axis, 0) <= 2**14 for axis in names):
-        points, matrix, scaling = in_cycles(points, axes)
-        notes += scaling
-        return points, matrix
-    matrix = {axis: stated[axis] for axis in names}
-    if not encoding.image.matrix:  # The encoded y of a radial scan may count its spokes.
-        matrix["y"] = matrix["x"]
-    sizes = np.array(list(matrix.values()), np.float32)
-    if limit := nyquist_limit(points):
-        return points * (sizes / np.float32(2 * limit)), matrix
-    reach = float(np.abs(points[..., :2]).max())
-    for size in (matrix["x"], encoding.acquired.matrix.get("x", 0)):
-        if reach <= 0.55 * size:
-            points[..., :2] *= np.float32(matrix["x"] / size)
-            return points, matrix
-    notes.append("warning: the trajectory's unit is unknown, so its reach was taken as the grid's")
-    return points * np.float32(matrix["x"] / (2 * reach)), matrix
+def _has_own_kz(imaging: np.ndarray, lines: Lines, encoding: Encoding) -> bool:
+    """Whether a third value is a coordinate, and not a weight or the partition counter again."""
+    # Irregular steps, so that the readouts are not all of one partition or one angle.
+    numbers = np.unique((np.arange(96) * 0.618034 % 1 * len(imaging)).astype(int))
+    found = list(lines(numbers))
+    some = np.stack([line[: min(map(len, found))] for line in found])
+    if some.shape[-1] < 3 or not some[..., 2].any() or not np.isfinite(some).all():
+        return False
+    steps, depths = imaging["z"][numbers], some[:, 0, 2]
+    if np.ptp(steps) and np.ptp(depths) and not np.ptp(some[..., 2], axis=1).any():
+        return bool(np.corrcoef(steps, depths)[0, 1] < 1 - 1e-6)
+    return not third_is_weight(
+        some, volume=encoding.acquired.matrix.get("z", 1) > 1 and not np.ptp(imaging["z"])
+    )
 
 
-def _stacked(
-    points: np.ndarray, heads: np.ndarray, places: dict[str, np.ndarray], encoding: Encoding
-) -> tuple[np.ndarray, int]:
-    """A stack of stars or spirals: the partition counter gives k along z."""
-    size = max(int(heads["z"].max()) + 1, encoding.acquired.matrix.get("z", 0))
+def _gathered(lines: Lines, places: Places) -> np.ndarray | None:
+    """Points with the scan's axes, one set for all partitions; or None if theirs differ."""
+    counted = {name: index for name, index in places.indices.items() if name != "z"}
+    shape = [places.sizes[name] for name in counted]
+    flat = np.ravel_multi_index(tuple(counted.values()), shape)
+    seen, points = np.zeros(np.prod(shape), int), None
+    for place, line in zip(flat, lines(np.arange(len(flat))), strict=True):
+        if points is None:
+            points = np.zeros((len(seen), places.sizes["sample"], line.shape[-1]), np.float32)
+        if not np.isfinite(line).all():
+            raise InputError("the trajectory holds NaN or Inf")
+        shared = min(seen[place], len(line))
+        if (
+            shared
+            and np.abs(line[:shared] - points[place, :shared])[:, :2].max()
+            > 1e-4 * np.abs(line[:, :2]).max()
+        ):
+            return None
+        if len(line) > seen[place]:
+            points[place, : len(line)], seen[place] = line, len(line)
+    assert points is not None
+    sizes = [1 if name in ("coil", "z") else size for name, size in places.sizes.items()]
+    return points.reshape(*sizes, -1)
+
+
+def _centre_sample(imaging: np.ndarray) -> int | None:
+    """The kept sample at k = 0, if the readouts state it."""
+    stated = int(np.median(imaging["centre"] - imaging["discard_pre"]))
+    return stated if 0 < stated < kept_samples(imaging)[1].max() else None
+
+
+def _with_depth(points: np.ndarray, steps: np.ndarray, places: Places) -> np.ndarray:
+    """The points with each readout's kz as their third coordinate."""
     depth = np.zeros(points.shape[:-1], np.float32)
-    *image, shot = places.values()
-    centre = min(encoding.centre.get("z", size // 2), size)
+    *image, shot = places.indices.values()
     lines: Any = (*image, 0, shot)
-    depth[lines] = (heads["z"] - centre)[:, np.newaxis]
-    return np.concatenate([points, depth[..., np.newaxis]], axis=-1), size
+    depth[lines] = steps[:, np.newaxis]
+    return np.concatenate([points, depth[..., np.newaxis]], axis=-1)
+
+
+def _with_z_last(scan: Scan) -> Scan:
+    """So that a stack's image has the axes x,y,z, as every other image off the grid has."""
+    order = sorted(range(len(scan.axes)), key=lambda axis: scan.axes[axis] == "z")
+    arrays = {
+        name: rearranged(array, [*order, *range(len(order), len(array.shape))])
+        for name, array in scan.arrays.items()
+    }
+    return replace(scan, axes=tuple(scan.axes[axis] for axis in order), **arrays)

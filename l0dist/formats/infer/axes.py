@@ -5,7 +5,7 @@ from typing import Any
 
 from l0dist.errors import InputError
 from l0dist.formats.contents import describe
-from l0dist.formats.infer.coil_axis import likeness
+from l0dist.formats.infer.coil_axis import Likeness, likeness, shows_one_anatomy
 from l0dist.formats.infer.spectrum import Peak
 from l0dist.formats.lazy import long_axes, rearranged, with_rank
 from l0dist.mri.scan import SPATIAL_AXES, parse_axes
@@ -26,31 +26,62 @@ def fit_axes(array: Any, axes: str | Sequence[str], column_major: bool) -> tuple
 
 
 def infer_axes(
-    array: Any, peaks: Sequence[Peak], column_major: bool
+    array: Any, peaks: Sequence[Peak], column_major: bool, maps_shape: Sequence[int] = ()
 ) -> tuple[tuple[str, ...], list[str]]:
-    """The names of Cartesian k-space's axes and any doubts; or an error that lists candidates."""
+    """The names of Cartesian k-space's axes, and notes; or an error that lists candidates."""
     shape = array.shape
     encoded = _encoded_axes(array, peaks)
     others = [axis for axis in long_axes(shape) if axis not in encoded]
-    coils = [axis for axis in others if shape[axis] <= MOST_COILS]
     if len(encoded) <= 3 and not others:
         return name_axes(shape, encoded, [], column_major), []
     if len(encoded) in (2, 3):
-        found = {axis: likeness(array, peaks, axis, encoded) for axis in coils}
-        if len(others) > 1:
-            coils = [axis for axis in coils if found[axis].suits_coils]
-        if len(coils) == 1:
-            doubt = (
-                f"warning: the {shape[coils[0]]} entries taken as coils look much alike; "
-                "if they are slices or frames, say so with --axes"
-            )
-            alike = found[coils[0]].overall < 0.25 and not found[coils[0]].suits_coils
-            return name_axes(shape, encoded, coils, column_major), [doubt] * alike
+        found = {axis: likeness(array, peaks, axis, encoded) for axis in others}
+        coil = coil_among(found, shape)
+        if coil and peaks[coil[0]].bell and not found[coil[0]].suits_coils:
+            coil = None  # They may be a few partitions.
+        if len(others) == 1 and shape[others[0]] <= MOST_COILS and not coil:
+            # Maps settle it; and data with no peak, which gets a warning, cannot show it.
+            in_maps = len(long_axes(maps_shape)) > len(encoded) and shape[others[0]] in maps_shape
+            if in_maps or not all(peaks[axis].plausible for axis in encoded):
+                coil = others
+        if coil is not None:
+            varied = [axis for axis in others if axis not in coil and found[axis].sampling_differs]
+            frames = [axis for axis in varied if shows_one_anatomy(array, peaks, axis, encoded)]
+            slices = [axis for axis in varied if axis not in frames]
+            known = dict(zip(frames, ["frame"], strict=False))
+            known |= dict(zip(slices, ["slice"], strict=False))
+            axes = name_axes(shape, encoded, coil, column_major, known)
+            return axes, _batch_notes(shape, others if not coil and not varied else [], slices)
     listed = " or ".join(map(",".join, _candidates(shape, encoded, column_major)))
     raise InputError(
         f"the order of the axes of {describe(array)} is not obvious; name them with --axes"
         + (f", perhaps {listed}" if listed else "")
     )
+
+
+def coil_among(found: dict[int, Likeness], shape: Sequence[int]) -> list[int] | None:
+    """The one axis that counts coils; no axis if all count images; or None if it is in doubt."""
+    few = {axis: each for axis, each in found.items() if shape[axis] <= MOST_COILS}
+    coils = [axis for axis, each in few.items() if each.suits_coils]
+    coils = coils or [axis for axis, each in few.items() if each.may_be_coils]
+    if len(coils) > 1:
+        best = max(coils, key=lambda axis: found[axis].in_magnitude)
+        rest = max(found[axis].in_magnitude for axis in coils if axis != best)
+        coils = [best] if found[best].in_magnitude > 4 * rest else coils
+    if len(coils) == 1 or all(each.separate_images for each in found.values()):
+        return coils
+    return None
+
+
+def _batch_notes(shape: Sequence[int], not_coils: list[int], slices: list[int]) -> list[str]:
+    notes = [
+        f"the {shape[axis]} entries of one axis are slices or frames, not coils"
+        for axis in not_coils
+    ]
+    advice = (
+        "the slices are sampled differently: if they are frames, say so with --axes to join them"
+    )
+    return notes + [advice] * bool(slices)
 
 
 def _candidates(shape: Sequence[int], encoded: list[int], column_major: bool) -> list[tuple]:
@@ -92,7 +123,11 @@ def _encoded_axes(array: Any, peaks: Sequence[Peak]) -> list[int]:
 
 
 def name_axes(
-    shape: Sequence[int], encoded: Sequence[int], coil: Sequence[int], column_major: bool
+    shape: Sequence[int],
+    encoded: Sequence[int],
+    coil: Sequence[int],
+    column_major: bool,
+    known: dict[int, str] | None = None,
 ) -> tuple[str, ...]:
     """Names for all axes, given which are encoded and which one (or none) counts coils."""
     order = list(range(len(shape)))[:: 1 if column_major else -1]
@@ -105,12 +140,13 @@ def name_axes(
     beside = [i for i in spare if i not in coil and (i - 1 in encoded or i + 1 in encoded)]
     spatial = sorted([*encoded, *beside][:3], key=order.index)
     names = dict(zip(spatial, SPATIAL_AXES, strict=False)) | dict.fromkeys(coil, "coil")
-    return fill_names(shape, names)
+    return fill_names(shape, names | (known or {}))
 
 
 def fill_names(shape: Sequence[int], names: dict[int, str]) -> tuple[str, ...]:
     """Complete a naming: the remaining axes count separate images."""
     rest = sorted(set(range(len(shape))) - set(names), key=lambda axis: (shape[axis] == 1, axis))
-    spare = ["slice", "frame", *(f"axis{axis}" for axis in rest[2:])]
+    spare = [name for name in ("slice", "frame") if name not in names.values()]
+    spare += [f"axis{axis}" for axis in rest[len(spare) :]]
     names = names | dict(zip(rest, spare, strict=False))
     return tuple(names[axis] for axis in range(len(shape)))

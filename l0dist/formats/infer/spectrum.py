@@ -23,6 +23,15 @@ class Peak:
     sharp: bool
     #: Whether there is no peak to speak of.
     flat: bool = False
+    #: Whether it falls steadily to a tenth on both sides, as it does over a few partitions.
+    bell: bool = False
+    #: Whether what lies before the first position is stored after the last, or the reverse.
+    circular: bool = False
+
+    @property
+    def plausible(self) -> bool:
+        """Whether the axis could be k-space, however noisy."""
+        return self.size < 4 or self.sharp or (self.centred and not self.flat)
 
     @property
     def centred(self) -> bool:
@@ -45,7 +54,7 @@ def centring_notes(peaks: Sequence[Peak], axes: Sequence[str]) -> list[str]:
         if name in SPATIAL_AXES and peak.size >= 4
     }
     shifted = {name: peak for name, peak in encoded.items() if peak.sharp and not peak.centred}
-    flat = [name for name, peak in encoded.items() if peak.flat or not (peak.sharp or peak.centred)]
+    flat = [name for name, peak in encoded.items() if not peak.plausible]
     notes = []
     if shifted:
         places = (f"{name} = {peak.position} of {peak.size}" for name, peak in shifted.items())
@@ -80,7 +89,35 @@ def _peak(profile: np.ndarray) -> Peak:
     near = np.roll(profile, reach - position)[: 2 * reach + 1].sum()
     height = float(profile[position]) / float(np.quantile(profile[profile > 0], 0.4))
     narrow = bool(near > 0.5 * profile.sum())
-    return Peak(size, position, sharp=height > 12 and narrow, flat=height < 2 and not narrow)
+    sharp, flat = height > 12 and narrow, height < 2 and not narrow
+    return Peak(
+        size, position, sharp, flat, _is_bell(profile, position), _is_circular(profile, position)
+    )
+
+
+def _is_bell(profile: np.ndarray, position: int) -> bool:
+    measured = np.flatnonzero(profile)
+    if len(measured) < 4 or max(profile[measured[[0, -1]]]) > profile[position] / 10:
+        return False
+    levels, distances = np.log(profile[measured]), np.log(np.abs(measured - position) + 0.5)
+    return bool(np.corrcoef(levels, distances)[0, 1] < -0.85)
+
+
+def _is_circular(profile: np.ndarray, position: int) -> bool:
+    """Whether the far end is empty or, being near the peak the other way round, rises again."""
+    size = len(profile)
+    if position > size // 2:
+        profile, position = profile[::-1], size - 1 - position
+    if not profile[position + size // 2 + max(2, size // 32) :].any():
+        return True
+    # What lies more than half a turn from the peak, and what lies as near it on the other side.
+    end = profile[position + size // 2 :]
+    mirrored = np.roll(profile, -position)[position + 1 :][: len(end)]
+    inner, outer, both, opposite = (
+        np.exp(np.log(band[band > 0]).mean()) if band.any() else 0
+        for band in (*np.array_split(end, 2), end, mirrored)
+    )
+    return bool(outer > 2 * inner or (outer > 1.05 * inner and both > 0.85 * opposite))
 
 
 def _profiles(array: Any) -> list[np.ndarray]:

@@ -1,18 +1,13 @@
-"""Trajectories as files hold them: any layout, in cycles per field of view or normalised."""
+"""Trajectories as files hold them: real or complex, with their coordinates first or last."""
 
-import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from l0dist.errors import InputError
-from l0dist.formats import cfl
 from l0dist.formats.contents import describe
-from l0dist.formats.infer.axes import MOST_COILS, fill_names
-from l0dist.formats.lazy import long_axes, rearranged, with_rank
-from l0dist.mri.scan import SPATIAL_AXES, TRAJECTORY_AXES
+from l0dist.mri.scan import TRAJECTORY_AXES
 
 
 def coordinates(array: Any, column_major: bool) -> np.ndarray:
@@ -32,98 +27,60 @@ def coordinates(array: Any, column_major: bool) -> np.ndarray:
     return points if points[..., 2:].any() else points[..., :2]
 
 
-def bart_layout(kspace: Any, points: np.ndarray) -> tuple[Any, tuple[str, ...], np.ndarray]:
-    """K-space of 1 × samples × shots × coils × ..., less its first axis; its axes; its points."""
-    rank = max(4, len(kspace.shape))
-    kspace = rearranged(with_rank(kspace, rank), range(1, rank))
-    sizes = points.shape[:-1] + (1,) * (rank - points.ndim)
-    if sizes[:2] != kspace.shape[:2] or len(sizes) >= rank:
-        raise _mismatch(kspace, points)
-    return kspace, ("sample", "shot", *cfl.AXES[3:rank]), points.reshape(*sizes, -1)
-
-
-def infer_layout(
-    kspace: Any, points: np.ndarray, column_major: bool
-) -> tuple[tuple[str, ...], np.ndarray]:
-    """The axes of k-space, found by their sizes in the trajectory; and the points to match."""
-    shape = kspace.shape
-    points = points.reshape(*(size for size in points.shape[:-1] if size > 1), -1)
-    placed = _place(shape, points.shape[:-1], column_major)
-    if placed is None:
-        raise _mismatch(kspace, points)
-    rest = [axis for axis in long_axes(shape) if axis not in placed]
-    if len(placed) > 2 or len(rest) > 1 or any(shape[axis] > MOST_COILS for axis in rest):
-        raise InputError(
-            f"the order of the axes of {describe(kspace)} is not obvious; name them with --axes, "
-            "using sample, shot, coil and slice or frame"
-        )
-    # Neighbouring samples of a readout lie closer together than neighbouring shots.
-    steps = [np.abs(np.diff(points, axis=axis)).max() for axis in range(len(placed))]
-    roles = zip(np.argsort(steps, kind="stable"), ("sample", "shot"), strict=False)
-    names = {placed[axis]: role for axis, role in roles} | dict.fromkeys(rest, "coil")
-    sources = [placed.index(axis) if axis in placed else None for axis in range(len(shape))]
-    return fill_names(shape, names), rearranged(points, [*sources, len(placed)])
-
-
-def _place(shape: Sequence[int], sizes: Sequence[int], column_major: bool) -> list[int] | None:
-    """The axes of `shape` that have these sizes, in the same order if possible."""
-    for arrange in (itertools.combinations, itertools.permutations):
-        options = [
-            list(axes)
-            for axes in arrange(long_axes(shape), min(len(sizes), 4))
-            if [shape[axis] for axis in axes] == list(sizes)
-        ]
-        if options and sizes:
-            return options[0 if column_major else -1]
-    return None
-
-
-def _mismatch(kspace: Any, points: np.ndarray) -> InputError:
-    sizes = " × ".join(map(str, points.shape[:-1]))
-    return InputError(f"a trajectory of {sizes} points does not fit k-space {describe(kspace)}")
-
-
-def nyquist_limit(points: np.ndarray) -> float | None:
-    """0.5, 1 or π for a trajectory normalised to that range; None for cycles per field of view."""
-    reach = float(np.abs(points).max())
-    if reach == 0:
-        raise InputError("the trajectory is zero everywhere")
-    return next((limit for limit in (0.5, 1.0, math.pi) if reach <= 1.02 * limit), None)
-
-
-def in_cycles(
-    points: np.ndarray, axes: Sequence[str]
-) -> tuple[np.ndarray, dict[str, int], list[str]]:
-    """Points in cycles per field of view; the grid, if it had to be inferred; and a note."""
-    limit = nyquist_limit(points)
-    if limit is None:
-        return points, {}, []
-    points = points / np.float32(2 * limit)
-    size = _supported_size(points, axes)
-    note = (
-        f"the trajectory spans ±{limit:.3g}, so a grid of {size} points a side was inferred from "
-        "its sampling; for another, give it in cycles per field of view"
-    )
-    return points * size, dict.fromkeys(SPATIAL_AXES[: points.shape[-1]], size), [note]
-
-
-def _supported_size(points: np.ndarray, axes: Sequence[str]) -> int:
-    """The grid for points within ±0.5. Too large a one only adds background; too small folds."""
-    dimensions = points.shape[-1]
-    volume = math.pi / 4 if dimensions == 2 else math.pi / 6
+def by_readouts(points: np.ndarray, axes: Sequence[str]) -> np.ndarray:
+    """(shot, sample, coordinate) of the first image, from points that have a scan's axes."""
     one_image = points[tuple(slice(None) if axis in TRAJECTORY_AXES else 0 for axis in axes)]
     along = [axis for axis in axes if axis in TRAJECTORY_AXES]
-    moves = np.moveaxis(one_image, along.index("sample") if "sample" in along else 0, 0)
-    moves = np.diff(moves, axis=0)
-    steps = np.linalg.norm(moves, axis=-1)
-    size = (one_image.size / dimensions / volume) ** (1 / dimensions)
-    step = float(np.quantile(steps, 0.9)) if len(steps) > 1 else 0.0
-    if step * 32 * size > 1 and step < 0.1:  # Otherwise the points are not in readouts' order.
-        # However few the shots, each readout is sampled finely enough for the field of view.
-        size = 1 / step
-        bends = np.linalg.norm(np.diff(moves, axis=0), axis=-1)
-        if np.median(bends) > 1e-3 * step:
-            # A spiral's turns may lie closer than its samples: the more path, the closer.
-            path = float(np.minimum(steps, step).sum())
-            size = np.clip((path / volume) ** (1 / (dimensions - 1)), size, 3 * size)
-    return max(2, 2 * round(size / 2))
+    lines = np.moveaxis(one_image, along.index("sample") if "sample" in along else 0, -2)
+    return lines.reshape(-1, *lines.shape[-2:])
+
+
+def sample_axis(points: np.ndarray) -> int:
+    """The axis of the readout, whose neighbouring samples lie closer together than shots do."""
+    steps = [np.abs(np.diff(points, axis=axis)).max(initial=0) for axis in range(points.ndim - 1)]
+    reach = np.abs(points).max()
+    # Along an axis of partitions or frames, points may not move at all, or only in z.
+    moves = [np.ptp(points[..., :2], axis=axis).max() > reach / 8 for axis in range(len(steps))]
+    return min(range(len(steps)), key=lambda i: (not moves[i], points.shape[i] < 8, steps[i]))
+
+
+def runs_through_centre(points: np.ndarray) -> bool:
+    """Whether points are smooth readouts that each pass k = 0, as no image, map or grid does."""
+    if points.ndim < 2 or points.shape[:-1] == (1,) or not points.any():
+        return False
+    lines = np.moveaxis(points, sample_axis(points), -2)
+    radii = np.linalg.norm(lines, axis=-1)
+    if radii.shape[-1] < 16 or np.abs(np.diff(lines, axis=-2)).max() > radii.max() / 3:
+        return False
+    near, far = radii.min(axis=-1), radii.max(axis=-1)
+    same_place = np.ptp(radii.argmin(axis=-1)) <= 2 + radii.shape[-1] // 16
+    return bool(same_place and (near < 0.05 * far).all() and far.min() > 0.5 * far.max())
+
+
+def third_is_weight(lines: np.ndarray, volume: bool = False) -> bool:
+    """Whether the third value of (shot, sample, 3) is a density weight, as Gadgetron keeps it.
+
+    A weight is never negative, but nor is kz over a half sphere. There, shots that rise more
+    steeply reach less far in x and y. `volume`: a header says that the image is 3-D.
+    """
+    third = lines[..., 2]
+    if third.min() < 0 or (np.ptp(third) > 0 and not np.ptp(third, axis=-1).any()):
+        return False
+    if np.ptp(third, axis=0).max() <= 1e-3 * third.max():  # The same for every shot.
+        return True
+    reach, height = np.linalg.norm(lines[..., :2], axis=-1).max(axis=-1), third.max(axis=-1)
+    varied = np.ptp(reach) > 0.1 * reach.max() and np.ptp(height) > 0
+    return not (volume or (varied and np.corrcoef(reach, height)[0, 1] < -0.5))
+
+
+def split_weights(
+    points: np.ndarray, axes: Sequence[str], notes: list[str]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Points that have a scan's axes, and the density weights if a third value holds those."""
+    if points.shape[-1] < 3 or not set(TRAJECTORY_AXES) <= set(axes):
+        return points, None
+    lines = by_readouts(points, axes)
+    if len(lines) < 2 or not lines[..., 2].any() or not third_is_weight(lines):
+        return points, None
+    notes.append("took the trajectory's third value as the density weights")
+    return points[..., :2], points[..., 2]

@@ -29,6 +29,10 @@ def called(contents: Contents, usual: Sequence[str]) -> list[str]:
     return [name for name in contents.arrays if _plain(name) in usual]
 
 
+def mentions(name: str, words: Sequence[str]) -> bool:
+    return any(word in _plain(name) for word in words)
+
+
 def _plain(name: str) -> str:
     return re.sub(r"[^a-z0-9]", "", re.split(r"[./]", name)[-1].lower())
 
@@ -57,7 +61,8 @@ def choose_array(
         return find_variable(contents, variable)
     names = list(contents.arrays)
     arrays = [name for name in names if math.prod(contents.arrays[name].shape) > 1]
-    for choices in (names, called(contents, usual), arrays):
+    partly = [name for name in arrays if mentions(name, [word for word in usual if len(word) > 3])]
+    for choices in (names, called(contents, usual), arrays, partly):
         if len(choices) == 1:
             return choices[0]
     if not names:
@@ -92,6 +97,7 @@ def choose_kspace(contents: Contents, trust_real: bool) -> str:
         lambda name: arrays[name].dtype.kind == "c" or _plain(name) in KSPACE,
         lambda name: _plain(name) not in _OTHER or _plain(name) == "k",
         lambda name: looks_like_kspace(arrays[name], 1),
+        lambda name: not mentions(name, ("traj",)),
     )
     for test in tests:
         if len(names) > 1:

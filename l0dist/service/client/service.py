@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from l0dist.formats.sources import FILE_OPTIONS, VALUE_OPTIONS, exists, split_variable
 from l0dist.service.client.job import Job, JobStatus
-from l0dist.service.client.transport import Transport
+from l0dist.service.client.transport import Transport, sources_header
 from l0dist.service.refusals import ForbiddenPathError
 
 if TYPE_CHECKING:
@@ -70,13 +70,16 @@ class Service:
                     raise
         from l0dist.service.jobs.inputs import gather
 
-        return self._upload(request, gather(subject, **sources))
+        files_read = [value for name, value in sources.items() if name not in VALUE_OPTIONS]
+        return self._upload(
+            request, gather(subject, **sources), sources_header(subject, *files_read)
+        )
 
-    def _upload(self, request: dict[str, Any], bundle: "Bundle") -> Job:
+    def _upload(self, request: dict[str, Any], bundle: "Bundle", sources: dict[str, str]) -> Job:
         header = bundle.header(request=request)
-        length = {"Content-Length": str(len(header) + bundle.array_bytes)}
+        headers = {"Content-Length": str(len(header) + bundle.array_bytes)} | sources
         return self._post(
-            "jobs/upload", body=lambda: itertools.chain([header], bundle.pieces()), headers=length
+            "jobs/upload", body=lambda: itertools.chain([header], bundle.pieces()), headers=headers
         )
 
     def _post(self, path: str, **options: Any) -> Job:
