@@ -53,9 +53,11 @@ def infer_axes(
             axes = name_axes(shape, encoded, coil, column_major, known)
             return axes, _batch_notes(shape, others if not coil and not varied else [], slices)
     listed = " or ".join(map(",".join, _candidates(shape, encoded, column_major)))
+    from_edge = any(peak.sharp and peak.at_edge and not peak.circular for peak in peaks)
     raise InputError(
         f"the order of the axes of {describe(array)} is not obvious; name them with --axes"
-        + (f", perhaps {listed}" if listed else "")
+        + (f", perhaps {listed}" if listed and not from_edge else "")
+        + ("; for spokes or spirals, give --trajectory" if from_edge or len(shape) > 3 else "")
     )
 
 
