@@ -83,17 +83,18 @@ def overheads() -> tuple[float, float]:
         began = time.process_time()
         seconds, result = best_time(lambda: l0dist.solve(A, lazy, client=client))
         traffic, busy = result.details["traffic"], time.process_time() - began
-    return seconds / traffic["stages"], busy / task_count(traffic, 2)
+    return seconds / traffic["stages"], busy / task_count(traffic, 2, 2)
 
 
-def task_count(traffic: dict[str, int], workers: int) -> int:
+def task_count(traffic: dict[str, int], workers: int, with_slabs: int) -> int:
     """Roughly, while the vectors fit in memory and every exchange is a transpose.
 
     Each worker has a task for a stage and one to release what it no longer needs, one for the
     answer of a round trip, and one to cut the pieces of a transpose for each other worker.
     """
     stages, round_trips = traffic["stages"], traffic["round_trips"]
-    return workers * (2 * stages + round_trips + (stages - round_trips) * (workers - 1))
+    cuts = (stages - round_trips) * (with_slabs - 1)
+    return workers * round_trips + with_slabs * (2 * stages + cuts)
 
 
 def modelled_seconds(one: Run, two: Run, workers: int, side: int, scale: int, costs) -> float:
@@ -106,7 +107,7 @@ def modelled_seconds(one: Run, two: Run, workers: int, side: int, scale: int, co
     network = transposed * (useful - 1) / useful**2 / BYTES_PER_SECOND
     stages = two.traffic["stages"]
     messages = (stages - two.traffic["round_trips"]) * (useful - 1) * SECONDS_PER_MESSAGE
-    scheduling = stages * stage_seconds + task_count(two.traffic, workers) * task_seconds
+    scheduling = stages * stage_seconds + task_count(two.traffic, workers, useful) * task_seconds
     return compute + network + messages + scheduling
 
 

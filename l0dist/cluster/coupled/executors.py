@@ -140,7 +140,7 @@ class ClusterExecutor(Executor):
         threads = [address for address, each in workers for _ in range(each["nthreads"])]
         super().__init__(TaskGraph(threads, memory, cloudpickle.dumps))
         self._paused: dict[tuple[str, int], float] = {}
-        self._inputs: list[da.Array] = []
+        self._inputs: list[Any] = []
         self._answers: dict[str, Future] = {}
         self._answers = {address: self._scatter(Blocks(), address) for address in limits}
         self.graph.after = {address: each.key for address, each in self._answers.items()}

@@ -117,7 +117,7 @@ class TaskGraph:
     def _make_room(self, stage: Stage) -> None:
         """Let go of what the stage does not need, and split the groups if they are too large."""
         self.retain(stage.inputs)
-        held = sum(self._sizes[vector] for vector in stage.inputs | stage.keep)
+        held: float = sum(self._sizes[vector] for vector in stage.inputs | stage.keep)
         # A piece of a window may be copied at both ends of its journey.
         held += sum(2 * each.share() * self._sizes[each.vector] for each in _windows(stage.steps))
         share = held / len(self.workers)
