@@ -144,10 +144,11 @@ def test_a_user_counter_that_keeps_books_is_not(read, value):
     assert_array_equal(read(acquisitions).kspace, KSPACE)
 
 
-def test_partitions_counted_as_slices_make_a_volume(read):
-    volume = kspace_of((8, 10, 16))
-    acquisitions = [line(volume[:, z, y], y, slice=z) for z, y in np.ndindex(8, 10)]
-    header = xml_header((16, 10, 8), lengths=[(32, 20, 3), (32, 20, 0)])
+@pytest.mark.parametrize("count", [6, 8, 20])
+def test_partitions_counted_as_slices_make_a_volume(read, count):
+    volume = kspace_of((count, 10, 16))
+    acquisitions = [line(volume[:, z, y], y, slice=z) for z, y in np.ndindex(count, 10)]
+    header = xml_header((16, 10, count), lengths=[(32, 20, 3), (32, 20, 0)])
     scan = read(acquisitions, header, "GE MEDICAL SYSTEMS")
     assert (scan.axes, scan.voxel_size) == (("coil", "z", "y", "x"), {"z": 3, "y": 2, "x": 2})
     assert_array_equal(scan.kspace, volume)
@@ -158,6 +159,7 @@ def test_slices_whose_number_is_given_as_the_z_size_stay_slices(read):
     slices = centred_fft(kspace_of((8, 10, 16)), (1,), inverse=True)
     acquisitions = [line(slices[:, z, y], y, slice=z) for z, y in np.ndindex(8, 10)]
     assert read(acquisitions, xml_header((16, 10, 8))).axes == ("slice", "coil", "y", "x")
+    assert "read as slices" in warnings_of(read(acquisitions, xml_header((16, 10, 8)), "GE"))[0]
 
 
 EPI = "<trajectoryDescription><identifier>ConventionalEPI</identifier></trajectoryDescription>"
@@ -207,7 +209,7 @@ def test_a_point_of_an_oblique_oversampled_scan_is_in_its_place(read, vendor, si
     assert_allclose(place_of_peak(scan, image), centre + offsets @ OBLIQUE, atol=1e-3)
 
 
-@pytest.mark.parametrize("stored", [True])
+@pytest.mark.parametrize("stored", [True, False])
 def test_a_point_of_a_radial_scan_is_in_its_place(read, stored):
     angles = np.pi * np.arange(24) / 24
     points = (np.arange(32) - 16)[:, None] / 2 * np.c_[np.cos(angles), np.sin(angles)][:, None]

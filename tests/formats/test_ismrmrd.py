@@ -196,8 +196,9 @@ def test_a_third_column_of_weights_and_a_stack_of_stars(read):
     acquisitions = [line(JUNK, n, z, trajectory=weighted[n]) for z, n in np.ndindex(4, 12)]
     scan = read(acquisitions, xml_header((32, 32, 4), trajectory="radial"))
     assert scan.matrix == {"x": 32, "y": 32, "z": 4}
-    assert_array_equal(scan.trajectory[0, ::12, 0, 2], [-2, -1, 0, 1])
-    assert_allclose(scan.density[0, :12], weighted[..., 2], atol=1e-6)
+    assert scan.sizes == {"coil": 4, "shot": 12, "sample": 32, "z": 4}
+    assert_allclose(scan.trajectory[0, ..., 0, :], 32 * points, atol=1e-4)
+    assert_allclose(scan.density[0, ..., 0], weighted[..., 2], atol=1e-6)
 
 
 def test_a_radial_scan_without_points_needs_a_trajectory(tmp_path):

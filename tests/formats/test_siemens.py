@@ -195,6 +195,17 @@ def test_what_is_not_modelled(read):
             read(blocks_of(KSPACE), protocol(sKSpace__ucTrajectory=code))
 
 
+def test_a_radial_scan_with_its_trajectory(read):
+    angles = np.pi * np.arange(24) / 24
+    points = (np.arange(32) - 16)[:, None] / 2 * np.c_[np.cos(angles), np.sin(angles)][:, None]
+    data = np.exp(2j * np.pi * points @ [30, -20] / 160)[np.newaxis]
+    text = protocol(16, 16, 160, 160, sKSpace__ucTrajectory=2)
+    scan = read(blocks_of(data, position=(5, 6, 7)), text, trajectory=points)
+    found = place_of_peak(scan, l0dist.reconstruct(scan, "zero-filled").image)
+    assert_allclose(found, [5 - 30, 6 - 20, 7], atol=1e-3)  # Read runs to the right, phase back.
+    assert read(blocks_of(data), text, trajectory="radial").geometry is None
+
+
 def test_a_large_file_stays_on_disk(tmp_path, monkeypatch):
     monkeypatch.setattr(lazy, "EAGER_BYTES", 0)
     blocks = [one for n in range(8) for one in blocks_of(n * KSPACE, Sli=n)]

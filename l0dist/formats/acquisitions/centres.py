@@ -79,8 +79,11 @@ def _likeliest(stated: list[int], peak: int, steps: np.ndarray, count: int, size
     return stated[0] if filled else peak
 
 
-def peak_step(records: Records, heads: np.ndarray, name: str) -> int | None:
-    """The value of a counter at which the energy peaks as k-space's does, if it does."""
+def peak_step(records: Records, heads: np.ndarray, name: str, expected: bool = False) -> int | None:
+    """The value of a counter at which the energy peaks as k-space's does, if it does.
+
+    If a peak is `expected`, the gentle one of a few partitions will do.
+    """
     steps, first = np.unique(heads[name], return_index=True)
     if len(steps) < 4:
         return None
@@ -90,7 +93,8 @@ def peak_step(records: Records, heads: np.ndarray, name: str) -> int | None:
     padded = np.pad(norms, 1)
     around = int(np.median([padded[:-2], norms, padded[2:]], axis=0).argmax())
     peak = find_peaks(norms)[0]
-    return int(steps[peak.position]) if peak.sharp and abs(peak.position - around) <= 2 else None
+    peaks = peak.sharp or (expected and peak.bell)
+    return int(steps[peak.position]) if peaks and abs(peak.position - around) <= 2 else None
 
 
 def turned_centres(heads: np.ndarray, records: Records, between_samples: bool) -> np.ndarray:

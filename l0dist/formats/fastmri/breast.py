@@ -7,6 +7,7 @@ import numpy as np
 from l0dist.formats import hdf5
 from l0dist.formats.contents import loaded_if_small
 from l0dist.formats.infer.spectrum import centring_notes, find_peaks
+from l0dist.formats.infer.spokes import spoke_positions
 from l0dist.formats.lazy import RealPairs, rearranged
 from l0dist.formats.options import ReadOptions
 from l0dist.formats.sources import SpokeOrder
@@ -35,7 +36,7 @@ def read_breast(found: dict[str, Any], options: ReadOptions) -> Scan | None:
     _, partitions, spokes, samples = kspace.shape
     notes = [f"read the fastMRI breast layout: a stack of {spokes} golden-angle spokes"]
     peak = find_peaks(kspace[:, :, :4, samples // 2])[1]
-    if peak.sharp and abs(peak.position - partitions // 2) > 1:
+    if (peak.sharp or peak.bell) and abs(peak.position - partitions // 2) > 1:
         size = 2 * max(peak.position, partitions - peak.position)
         steps = np.arange(size) - size // 2 + peak.position
         kspace = taken(kspace, 1, np.where(steps < partitions, steps, -1))
@@ -45,8 +46,7 @@ def read_breast(found: dict[str, Any], options: ReadOptions) -> Scan | None:
     # The zeros count as measured, as in the data set's own images, so that each plane stands alone.
     mask = np.ones((1,) * len(_AXES), bool)
     angles = np.arange(spokes) * np.pi * (np.sqrt(5) - 1) / 2
-    directions = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
-    points = directions[:, np.newaxis] * (np.arange(samples) - samples // 2)[:, np.newaxis] / 2
+    points = spoke_positions(angles, samples, samples // 2) / 2  # Twofold oversampled.
     matrix = dict.fromkeys("xy", samples // 2)
     return Scan(loaded_if_small(kspace), _AXES, mask, trajectory=points, matrix=matrix, notes=notes)
 

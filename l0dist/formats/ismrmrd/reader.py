@@ -46,7 +46,9 @@ def _slices_are_partitions(
     if encoding.acquired.matrix.get("z", 0) <= heads["slice"].max():
         return False
     away = np.abs(heads["y"] - centre_step(heads, "y", encoding))
-    if peak_step(records, heads[away == away.min()], "slice") is not None:
+    # GE's header can be believed, unless the scanner has already transformed along z.
+    expected = header.vendor == "ge"
+    if peak_step(records, heads[away == away.min()], "slice", expected) is not None:
         notes.append("its slice counter counts the partitions of a 3-D scan")
         return True
     if header.vendor == "ge":

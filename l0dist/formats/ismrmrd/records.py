@@ -91,7 +91,7 @@ def _heads(rows: np.ndarray, batch: np.ndarray) -> np.ndarray:
         heads[name] = batch["head"][source]
     for name, source in _INDICES.items():
         heads[name] = batch["head"]["idx"][source]
-    head = batch["head"]
+    head: Any = batch["head"]
     for number, name in enumerate(USER_COUNTERS if "user" in head["idx"].dtype.names else ()):
         heads[name] = head["idx"]["user"][:, number]
     if {"position", *_DIRECTIONS} <= set(head.dtype.names):
