@@ -56,9 +56,13 @@ def test_a_trajectory_beside_the_data_is_found_whatever_its_name(tmp_path, besid
     assert_allclose(scan.trajectory[0], POINTS, atol=1e-5)
 
 
-def test_spokes_without_a_trajectory_are_refused(tmp_path):
+@pytest.mark.parametrize(
+    "samples",
+    [SAMPLES, SAMPLES[0], STACK, STACK[0], SAMPLES[..., 32:] * [[[1]], [[1]], [[30]], [[1]]]],
+)
+def test_spokes_without_a_trajectory_are_refused(tmp_path, samples):
     with pytest.raises(InputError, match="give --trajectory"):
-        read_saved(tmp_path, SAMPLES)
+        read_saved(tmp_path, samples)
 
 
 def test_slices_along_a_trajectory_are_not_coils(tmp_path):
@@ -159,6 +163,15 @@ def test_supplied_spokes(tmp_path, name, angles):
     assert (scan.voxel_size["y"], warnings_of(scan)) == (7.5, [])
 
 
+@pytest.mark.parametrize("first", [0, 16, 32], ids=["whole", "asymmetric", "outwards"])
+def test_supplied_spokes_for_bart_start_wherever_the_peak_says(tmp_path, first):
+    points = spokes(golden(41) * (-2 if first == 32 else 1), 64, 64)[:, first:]
+    path = save_cfl(tmp_path / "k", along(head((64, 64)), points).T[None])
+    scan = l0dist.read(path, trajectory="golden-angle")
+    assert_allclose(arranged(scan, "trajectory", "shot,sample"), points, atol=1e-3)
+    assert (scan.coils, scan.matrix) == (4, {"x": 64, "y": 64})
+
+
 def test_spokes_in_another_order_are_noticed(tmp_path):
     with pytest.raises(InputError, match="try --trajectory golden-angle"):
         read_saved(tmp_path, SAMPLES, trajectory="radial")
@@ -174,6 +187,13 @@ def test_the_golden_angle_may_run_on_from_frame_to_frame(tmp_path, runs_on):
     lines = [line(samples[:, t, n], n, repetition=t) for t, n in np.ndindex(3, 13)]
     scan = read_lines(tmp_path, lines, trajectory="golden-angle")
     assert_allclose(np.broadcast_to(scan.trajectory[:, 0], points.shape), points, atol=1e-3)
+
+
+def test_even_spokes_may_fill_their_gaps_from_frame_to_frame(tmp_path):
+    points = spokes(np.pi / 44 * np.arange(44).reshape(11, 4).T, 64, 64)
+    samples = along(head((64, 64)), points)
+    scan = read_saved(tmp_path, samples, trajectory="radial", axes="coil,frame,shot,sample")
+    assert_allclose(scan.trajectory[0], points, atol=1e-3)
 
 
 def test_a_file_called_radial_comes_first(tmp_path, monkeypatch):

@@ -112,6 +112,15 @@ def test_conventions_are_put_right(tmp_path, either_way, right, stored, note):
     assert not warnings_of(scan)
 
 
+@pytest.mark.parametrize("length", [1, 3])
+def test_a_spike_is_not_the_centre(tmp_path, length):
+    kspace = KSPACE.copy()
+    kspace[:, 9, 5 : 5 + length] = 20 * np.abs(KSPACE).max()
+    scan = read_saved(tmp_path, kspace)
+    assert_array_equal(scan.kspace, kspace)
+    assert (scan.coils, warnings_of(scan)) == (4, [])
+
+
 def test_a_mask_and_calibration_lines_move_with_the_kspace(tmp_path):
     mask, signs = every(2) & np.ones(48, bool), (-1.0) ** np.arange(48)
     kspace, given, lines = (

@@ -83,7 +83,7 @@ def non_cartesian_scan(
         points = supplied_spokes(
             given, kspace, axes, notes, options.shots_per_frame, numbers=numbers, centre=centre
         )
-        points, matrix = spokes_in_image_cycles(points, encoding)
+        points, matrix = spokes_in_image_cycles(points, axes, encoding)
     else:
         if points is None:
             assert given is not None

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from l0dist.formats.acquisitions.header import Encoding
+from l0dist.formats.infer.spokes import whole_length
 from l0dist.formats.infer.units import PHYSICAL_UNITS, in_cycles, nyquist_limit
 from l0dist.formats.options import ReadOptions, lengths_along
 from l0dist.mri.scan import SPATIAL_AXES
@@ -68,10 +69,10 @@ def in_image_cycles(
 
 
 def spokes_in_image_cycles(
-    points: np.ndarray, encoding: Encoding
+    points: np.ndarray, axes: Sequence[str], encoding: Encoding
 ) -> tuple[np.ndarray, dict[str, int]]:
     """The same for supplied spokes, whose samples lie 1 apart. Their image is square."""
-    length = 2 * round(float(np.linalg.norm(points, axis=-1).max()) + 0.01)
+    length = whole_length(points, axes)
     size = {**encoding.acquired.matrix, **encoding.image.matrix}.get("x", 0)
     size = size if 1 < size <= 2**14 else length
     step = size / length

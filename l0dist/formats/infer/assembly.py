@@ -14,7 +14,7 @@ from l0dist.formats.infer.axes import fit_axes, infer_axes
 from l0dist.formats.infer.conventions import without_round_off
 from l0dist.formats.infer.layout import bart_layout, fit_points, infer_layout, spoke_axes
 from l0dist.formats.infer.spectrum import Peak, find_peaks
-from l0dist.formats.infer.spokes import supplied_spokes
+from l0dist.formats.infer.spokes import supplied_spokes, whole_length
 from l0dist.formats.infer.trajectory import split_weights
 from l0dist.formats.infer.units import in_cycles
 from l0dist.formats.lazy import RealPairs, long_axes, with_rank
@@ -83,6 +83,7 @@ def _cartesian(
             if sum(peak.sharp for peak in peaks) < 2:
                 other_data.check_on_grid(kspace, peaks, longest)
             axes, more = infer_axes(kspace, peaks, contents.column_major, options.maps_shape)
+            other_data.check_no_shots(kspace, peaks, axes)
             notes += [_axes_note(axes), *more]
         other_data.check_on_grid(kspace, peaks, [axes.index(a) for a in SPATIAL_AXES if a in axes])
     notes += repairs + beside.unused_notes(contents, name)
@@ -97,11 +98,11 @@ def _non_cartesian(
     given, density, inferred = options.trajectory, None, axes is None and not from_bart
     if isinstance(given, SpokeOrder):
         if from_bart:
-            kspace, axes, _ = bart_layout(kspace, np.zeros((*with_rank(kspace, 3).shape[1:], 2)))
+            kspace, axes, _ = bart_layout(kspace, np.zeros((*(*kspace.shape, 1)[1:3], 2)))
         names = axes or spoke_axes(kspace, contents.column_major)
         points = supplied_spokes(given, kspace, names, notes, options.shots_per_frame)
         axes = axes or infer_layout(kspace, points, contents.column_major, names)[0]
-        size = 2 * round(float(np.linalg.norm(points, axis=-1).max()) + 0.01)
+        size = whole_length(points, axes)
         matrix = {"x": size, "y": size}
         notes.append(f"the grid has {size} points a side, and so any oversampling of the readout")
     else:

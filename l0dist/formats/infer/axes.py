@@ -36,28 +36,30 @@ def infer_axes(
         return name_axes(shape, encoded, [], column_major), []
     if len(encoded) in (2, 3):
         found = {axis: likeness(array, peaks, axis, encoded) for axis in others}
+        varied = [axis for axis in others if found[axis].sampling_differs]
+        frames = [axis for axis in varied if shows_one_anatomy(array, peaks, axis, encoded)]
+        slices = [axis for axis in varied if axis not in frames]
+        for axis in set(others) - set(varied) if frames else ():
+            found[axis] = likeness(array, peaks, axis, encoded, frames[0])
         coil = coil_among(found, shape)
         if coil and peaks[coil[0]].bell and not found[coil[0]].suits_coils:
             coil = None  # They may be a few partitions.
-        if len(others) == 1 and shape[others[0]] <= MOST_COILS and not coil:
+        if len(others) == 1 and shape[others[0]] <= MOST_COILS and not coil and not varied:
             # Maps settle it; and data with no peak, which gets a warning, cannot show it.
             in_maps = len(long_axes(maps_shape)) > len(encoded) and shape[others[0]] in maps_shape
             if in_maps or not all(peaks[axis].plausible for axis in encoded):
                 coil = others
         if coil is not None:
-            varied = [axis for axis in others if axis not in coil and found[axis].sampling_differs]
-            frames = [axis for axis in varied if shows_one_anatomy(array, peaks, axis, encoded)]
-            slices = [axis for axis in varied if axis not in frames]
             known = dict(zip(frames, ["frame"], strict=False))
             known |= dict(zip(slices, ["slice"], strict=False))
             axes = name_axes(shape, encoded, coil, column_major, known)
             return axes, _batch_notes(shape, others if not coil and not varied else [], slices)
     listed = " or ".join(map(",".join, _candidates(shape, encoded, column_major)))
-    from_edge = any(peak.sharp and peak.at_edge and not peak.circular for peak in peaks)
+    on_grid = sum(peak.sharp and (peak.centred or peak.circular) for peak in peaks) >= 2
     raise InputError(
         f"the order of the axes of {describe(array)} is not obvious; name them with --axes"
-        + (f", perhaps {listed}" if listed and not from_edge else "")
-        + ("; for spokes or spirals, give --trajectory" if from_edge or len(shape) > 3 else "")
+        + (f", perhaps {listed}" if listed else "")
+        + ("; for spokes or spirals, give --trajectory" if not on_grid or len(shape) > 3 else "")
     )
 
 

@@ -29,6 +29,11 @@ def box_around(
         return np.where(np.abs(box) < 1e150, box, 0)
 
 
+def pooled(box: np.ndarray) -> np.ndarray:
+    """Each sample's mean over the frames, along the first axis, that measured it."""
+    return box.sum(axis=0) / np.maximum((box != 0).sum(axis=0), 1)
+
+
 def filled_part(box: np.ndarray) -> np.ndarray:
     """The largest part of (entry, *plane) around its peak in which nearly all was measured."""
     measured = (box != 0).any(axis=0)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from l0dist.formats.infer.centre import box_around, coarse_images, filled_part
+from l0dist.formats.infer.centre import box_around, coarse_images, filled_part, pooled
 from l0dist.formats.infer.spectrum import Peak
 
 _WIDTH, _ENTRIES = 64, 32
@@ -66,9 +66,14 @@ class Likeness:
         )
 
 
-def likeness(array: Any, peaks: Sequence[Peak], axis: int, encoded: Sequence[int]) -> Likeness:
-    """Compare the entries along `axis`, in the plane of the two longest encoded axes."""
-    box = _central_entries(array, peaks, axis, encoded)
+def likeness(
+    array: Any, peaks: Sequence[Peak], axis: int, encoded: Sequence[int], frames: int | None = None
+) -> Likeness:
+    """Compare the entries along `axis`, in the plane of the two longest encoded axes.
+
+    `frames` is an axis whose entries are pooled, because only together they fill the centre.
+    """
+    box = _central_entries(array, peaks, axis, encoded, frames)
     measured = box != 0
     differs = len(box) > 1 and (measured != measured.any(axis=0)).sum() > 0.1 * measured.sum()
     filled = filled_part(box)
@@ -90,13 +95,18 @@ def shows_one_anatomy(array: Any, peaks: Sequence[Peak], axis: int, encoded: Seq
 
 
 def _central_entries(
-    array: Any, peaks: Sequence[Peak], axis: int, encoded: Sequence[int]
+    array: Any, peaks: Sequence[Peak], axis: int, encoded: Sequence[int], frames: int | None = None
 ) -> np.ndarray:
     plane = sorted(encoded, key=lambda index: array.shape[index])[-2:]
     positions = [peak.position for peak in peaks]
     widths = {axis: _ENTRIES} | dict.fromkeys(plane, _WIDTH)
     corner = [index for index in plane if peaks[index].sharp and peaks[index].at_edge]
-    box = box_around(array, positions, widths, circular=corner)
+    if frames is None:
+        box = box_around(array, positions, widths, circular=corner)
+    else:
+        box = pooled(box_around(array, positions, {frames: 16} | widths, circular=corner))
+    top = np.abs(box_around(array, positions, widths | dict.fromkeys(plane, 5))).max()
+    box[np.abs(box) > (2 * top or np.inf)] *= 1e-6  # A spike would make all images look alike.
     return box[box.any(axis=(1, 2))] if box.any() else box[:1]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from l0dist.formats.infer.centre import box_around, filled_part
+from l0dist.formats.infer.centre import box_around, filled_part, pooled
 from l0dist.formats.infer.spectrum import Peak, centring_notes, find_peaks
 from l0dist.formats.views import modulated, taken, thresholded
 from l0dist.mri.scan import SERIES_AXES, SPATIAL_AXES, Scan
@@ -178,7 +178,7 @@ def _middle_shares(kspace: Any, axes: Sequence[str]) -> dict[str, float]:
     middle = [size // 2 for size in kspace.shape]
     box = box_around(kspace, middle, {axes.index(name): n for name, n in widths.items()})
     if series:  # Frames may fill the centre only together.
-        box = box.sum(axis=0) / np.maximum((box != 0).sum(axis=0), 1)
+        box = pooled(box)
     box = filled_part(box.reshape(-1, *(min(width, sizes[name]) for name in spatial)))
     shares = {}
     for axis, name in enumerate(spatial, 1):

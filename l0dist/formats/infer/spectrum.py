@@ -82,6 +82,7 @@ def sampled_share(scan: Scan) -> float | None:
 
 
 def _peak(profile: np.ndarray) -> Peak:
+    profile = _without_spikes(profile)
     size, position = len(profile), int(profile.argmax())
     if size < 4 or not profile.any():
         return Peak(size, size // 2, sharp=False)
@@ -93,6 +94,23 @@ def _peak(profile: np.ndarray) -> Peak:
     return Peak(
         size, position, sharp, flat, _is_bell(profile, position), _is_circular(profile, position)
     )
+
+
+def _without_spikes(profile: np.ndarray) -> np.ndarray:
+    """The profile with any narrow peak cut down that outdoes a broad one elsewhere."""
+    measured = np.flatnonzero(profile)
+    if len(measured) < 16:
+        return profile
+    reach = 2 if len(measured) < 48 else 4
+    shifts = range(-reach, reach + 1)
+    typical = np.median([np.roll(profile[measured], shift) for shift in shifts], axis=0)
+    distances = np.abs(np.arange(len(measured)) - typical.argmax())
+    away = np.minimum(distances, len(measured) - distances) > 2 * reach
+    if not away[profile[measured].argmax()] or typical.max() < 4 * np.median(typical):
+        return profile
+    profile = profile.copy()
+    profile[measured[away]] = np.minimum(profile[measured], 4 * typical)[away]
+    return profile
 
 
 def _is_bell(profile: np.ndarray, position: int) -> bool:

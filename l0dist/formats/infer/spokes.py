@@ -2,20 +2,30 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from l0dist.errors import InputError
 from l0dist.formats.infer.centre import box_around
 from l0dist.formats.infer.spectrum import find_peaks
+from l0dist.formats.infer.trajectory import by_readouts
 from l0dist.formats.sources import SpokeOrder
 from l0dist.mri.scan import SERIES_AXES
 
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 #: The angle from one spoke to the next, and the angle at which they start again from 0.
 Scheme = tuple[float, float]
-_MOST_SHOTS, _REACH = 2048, 16
+_MOST_SHOTS, _REACH = 4096, 16
+_TIMES = tuple(name for name in SERIES_AXES if name not in ("echo", "contrast"))
+
+
+class _Trial(NamedTuple):
+    """One way in which the spokes may be arranged, and how badly the data agree with it."""
+
+    roughness: float
+    step: float
+    angles: np.ndarray
 
 
 def spoke_positions(angles: np.ndarray, samples: int, centre: int) -> np.ndarray:
@@ -48,52 +58,58 @@ def supplied_spokes(
         centre = peak.position if peak.sharp and not peak.centred else peak.size // 2
     if numbers is None:
         numbers = _along(np.arange(shape[shot]), shot, len(shape))
-    timed = [name for name in SERIES_AXES if name not in ("echo", "contrast")]
-    frame = next((i for i, name in enumerate(axes) if name in timed and shape[i] > 1), None)
+    frame = next((i for i, name in enumerate(axes) if name in _TIMES and shape[i] > 1), None)
     countings = [numbers]
     if frame is not None and numbers.shape[frame] == 1:
-        countings.append(
-            numbers + (numbers.max() + 1) * _along(np.arange(shape[frame]), frame, len(shape))
-        )
+        # From frame to frame the count may run on, or the spokes may fill the gaps in turn.
+        frames = _along(np.arange(shape[frame]), frame, len(shape))
+        countings += [numbers + (numbers.max() + 1) * frames, numbers + frames / shape[frame]]
 
-    at = [
-        peak.position if name in ("z", "coil") else 0
-        for name, peak in zip(axes, peaks, strict=True)
-    ]
+    at = [peaks[i].position if name in ("z", "coil") else 0 for i, name in enumerate(axes)]
     at[sample] = centre
-    widths = ({} if frame is None else {frame: 2}) | {shot: _MOST_SHOTS}
+    widths = {shot: _MOST_SHOTS} if frame is None else {frame: 8, shot: _MOST_SHOTS // 8}
     whole = _REACH // 2 <= centre < shape[sample] - _REACH // 2
     reach = min(_REACH, centre, shape[sample] - 1 - centre) if whole else _REACH
     coil = {axes.index("coil"): 8} if "coil" in axes else {}
     lines = box_around(kspace, at, widths | coil | {sample: 2 * reach + 1})
     profiles = _profiles(lines.reshape(math.prod(lines.shape[: len(widths)]), -1, lines.shape[-1]))
 
-    def roughness(scheme: Scheme, counted: np.ndarray) -> float:
-        seen = box_around(np.broadcast_to(counted, shape), at, widths).real.ravel()
-        return _roughness(profiles, seen * scheme[0] % scheme[1], whole)
+    def trial(scheme: Scheme, counted: np.ndarray) -> _Trial:
+        angles = counted * scheme[0] % scheme[1]
+        seen = box_around(np.broadcast_to(angles, shape), at, widths).real.ravel()
+        return _Trial(_roughness(profiles, seen, whole), scheme[0], angles)
 
     counts = [int(numbers.max()) + 1, *([shots_per_frame] if shots_per_frame else [])]
     trials = {
-        each: [(roughness(s, n), s, n) for s in _schemes(each, counts, whole) for n in countings]
+        each: [trial(scheme, n) for scheme in _schemes(each, counts, whole) for n in countings]
         for each in SpokeOrder
     }
-    best = min(trials[order], key=lambda trial: trial[0])
-    score, (step, period), counted = (
-        trials[order][0] if trials[order][0][0] <= 1.6 * best[0] else best
-    )
+    points = spoke_positions(_best_angles(order, trials, notes), shape[sample], centre)
+    return np.swapaxes(points, sample, -2)[..., 0, :]
+
+
+def _best_angles(
+    order: SpokeOrder, trials: dict[SpokeOrder, list[_Trial]], notes: list[str]
+) -> np.ndarray:
+    least = {each: min(trial.roughness for trial in tried) for each, tried in trials.items()}
+    best = next(trial for trial in trials[order] if trial.roughness <= 1.5 * least[order])
     other = next(each for each in SpokeOrder if each != order)
-    if min(trial[0] for trial in trials[other]) < score / 4 and score > 0.5:
+    if best.roughness > max(0.5, 4 * least[other]):
         raise InputError(f"its spokes are not in {order} order: try --trajectory {other}")
-    notes.append(
-        f"supplied spokes {math.degrees(step):.5g}° apart, the first along x and turning towards y"
-    )
-    if score > 0.8:
+    step = math.degrees(best.step)
+    notes.append(f"supplied spokes {step:.5g}° apart, the first along x and turning towards y")
+    if best.roughness > 0.8:
         notes.append(
             f"warning: neighbouring spokes do not look alike in {order} order, so the trajectory "
             "is probably wrong; give the true one as a file"
         )
-    points = spoke_positions(counted * step % period, shape[sample], centre)
-    return np.swapaxes(points, sample, -2)[..., 0, :]
+    return best.angles
+
+
+def whole_length(points: np.ndarray, axes: Sequence[str]) -> int:
+    """How many samples supplied spokes would have if they reached equally far on both sides."""
+    first, last = np.rint(np.linalg.norm(by_readouts(points, axes)[0, [0, -1]], axis=-1))
+    return int(2 * first + 1 if first == last else 2 * max(first, last + 1))
 
 
 def _along(values: np.ndarray, axis: int, rank: int) -> np.ndarray:
@@ -107,7 +123,7 @@ def _schemes(order: SpokeOrder, counts: Sequence[int], whole: bool) -> list[Sche
         return [(arc / count, arc) for count in counts for arc in arcs]
     # The golden angle, and the tiny ones of Wundrak et al., IEEE TMI 34:1262.
     steps = [math.pi / (_GOLDEN_RATIO + tiny) for tiny in range(12)]
-    full_circle = [(2 * steps[1], math.tau), (2 * steps[0], math.tau)]
+    full_circle = [(2 * steps[1], math.tau)]
     halves = [(step, period) for step in steps for period in (math.tau, math.pi)]
     return halves + full_circle if whole else full_circle + halves[::2]
 
