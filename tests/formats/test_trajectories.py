@@ -70,6 +70,11 @@ def test_slices_along_a_trajectory_are_not_coils(tmp_path):
     assert read_saved(tmp_path, along(slices, POINTS), trajectory=POINTS).axes[0] == "slice"
 
 
+def test_close_coils_around_a_small_object_are_coils(tmp_path):
+    samples = along(head((32, 32), coils=8), spokes(golden(34), 128, 32))
+    assert read_saved(tmp_path, samples, trajectory="golden-angle").coils == 8
+
+
 def test_frames_with_a_trajectory_each(tmp_path):
     points = spokes(golden(60).reshape(5, 12), 64, 32)
     scan = read_saved(tmp_path, along(IMAGES, points), trajectory=points)
@@ -278,6 +283,12 @@ def test_stacks(tmp_path, either_way, source):
     assert_allclose(arranged(scan, "trajectory", "shot,sample"), POINTS, atol=1e-3)
     assert [scan.image_sizes[axis] for axis in "xyz"] == [32, 32, 8]
     assert not warnings_of(scan)
+
+
+def test_spokes_are_supplied_to_a_stack_whose_axes_have_no_names(tmp_path):
+    scan = read_saved(tmp_path, STACK, trajectory="golden-angle")
+    assert (scan.axes, warnings_of(scan)) == (("coil", "z", "shot", "sample"), [])
+    assert_allclose(scan.trajectory, 2 * POINTS[None, None], atol=1e-3)
 
 
 def test_a_stack_gives_its_volume_and_its_frames(tmp_path):

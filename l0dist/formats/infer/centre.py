@@ -80,6 +80,9 @@ def gridded_images(
     half = int(min(24, np.abs(points[:, :2]).max())) + 1
     radii = np.linalg.norm(points[:, :2], axis=-1) / half
     near = (radii < 1) & (np.abs(points[:, 2:]) <= 0.5).all(axis=-1)
+    # Every few shots are enough, where there are many.
+    kept = np.arange(len(lines)) % max(1, min(near.sum() // 12000, len(lines) // 64)) == 0
+    near &= np.repeat(kept, lines.shape[1])
     values, points = values.reshape(len(values), -1)[:, near], points[near, :2]
     cells = tuple(np.rint(4 * (points + half)).astype(int).T)
     crowding = np.zeros((8 * half + 1,) * 2)

@@ -64,7 +64,8 @@ def spoke_axes(kspace: Any, column_major: bool) -> tuple[str, ...]:
         steady = [axis for axis in long if not peaks[axis].sharp and _steady(kspace, peaks, axis)]
         steady.sort(key=lambda axis: (abs(axis - sample), (axis < sample) == column_major))
         if steady:
-            return fill_names(shape, {sample: "sample", steady[0]: "shot"})
+            names = {sample: "sample", steady[0]: "shot"}
+            return tuple(names.get(axis, f"axis{axis}") for axis in range(len(shape)))
     raise _not_obvious(kspace)
 
 
@@ -142,8 +143,10 @@ def _other_names(kspace: Any, points: np.ndarray, names: dict[int, str]) -> dict
     if not coil and len(alike) == 1:
         # Few shots or an imperfect trajectory make even coils differ in detail.
         ((axis, only),) = alike.items()
-        smooth = not only.in_phase or only.in_detail < 0.12
-        unlike = only.in_magnitude > (0.02 if smooth else 0.05) and not peaks[axis].bell
+        smooth = only.in_detail < 0.12
+        least = 0.02 if smooth or not only.in_phase else 0.05
+        least = min(least, only.overall / 4) if smooth and not only.in_phase else least
+        unlike = only.in_magnitude > least and not peaks[axis].bell
         blind = not peaks[axes.index("sample")].sharp and not only.in_phase
         coil = [axis] if (unlike or blind) and shape[axis] <= MOST_COILS else coil
     if coil is None or any(peaks[axis].bell for axis in alike if axis not in coil):

@@ -65,7 +65,7 @@ def supplied_spokes(
         frames = _along(np.arange(shape[frame]), frame, len(shape))
         countings += [numbers + (numbers.max() + 1) * frames, numbers + frames / shape[frame]]
 
-    at = [peaks[i].position if name in ("z", "coil") else 0 for i, name in enumerate(axes)]
+    at = [0 if name in (*_TIMES, "shot") else peaks[i].position for i, name in enumerate(axes)]
     at[sample] = centre
     widths = {shot: _MOST_SHOTS} if frame is None else {frame: 8, shot: _MOST_SHOTS // 8}
     whole = _REACH // 2 <= centre < shape[sample] - _REACH // 2
