@@ -39,7 +39,7 @@ def reconstruct_block(
     if not settings.kind.needs_model:
         images = [_zero_filled(frame, calibration.scale) for frame in block.frames()]
         return BlockImage(np.stack(images) if block.joint else images[0])
-    model = prepare(block, calibration, settings, threads)
+    model = prepare(block, calibration, settings)
     result = solve_model(model, settings, hooks, threads)
     image = to_image(model.refitted(result), result.x)
     return BlockImage(
@@ -144,5 +144,12 @@ def block_memory(
     images = 5 * coils + 16 if settings.basis is None else 14 * coils + 24
     if settings.coil.map_sets == 2:
         images += 2 * coils + 12
+    tiles = 0
+    if frames > 1:
+        # For each frame: the data as given, compressed and as the misfit keeps them, and for each
+        # set the iterates, two more in a volume, whose planes are turned.
+        iterates = (settings.coil.map_sets or 1) * (7 if len(image_shape) == 3 else 5)
+        images += 8 * coils + frames * (3 * coils + iterates + 1)
+        tiles = 2**24
     calibration = 2**24 + 2**15 * coils**2
-    return 8 * math.prod(image_shape) * images * frames + calibration
+    return 8 * math.prod(image_shape) * images + calibration + tiles

@@ -15,7 +15,6 @@ from l0dist.mri.settings import Settings
 from l0dist.operators.base import Operator
 from l0dist.operators.coils import Sense
 from l0dist.operators.series import SeriesSense
-from l0dist.operators.threads import in_threads
 from l0dist.solvers.result import Result
 
 
@@ -127,7 +126,7 @@ def unit_maps(maps: np.ndarray) -> np.ndarray:
     return np.divide(maps, norm, out=np.zeros_like(maps), where=norm > 0)
 
 
-def prepare(block: Block, calibration: Calibration, settings: Settings, threads: int = 1) -> Model:
+def prepare(block: Block, calibration: Calibration, settings: Settings) -> Model:
     scale, image_shape, series = calibration.scale, block.image_shape, bool(block.joint)
     block = on_fast_grid(block)
     shape, coils = block.image_shape, None
@@ -150,7 +149,7 @@ def prepare(block: Block, calibration: Calibration, settings: Settings, threads:
         return model
     from l0dist.mri.noncartesian import sample_weights
 
-    weights = np.reshape(in_threads(sample_weights, block.frames(), threads), block.mask.shape)
+    weights = sample_weights(block)
     noise *= float(np.sqrt(np.mean(weights[block.mask] ** 2)))
     return replace(
         model, data=data * weights, noise=noise, trajectory=block.trajectory, weights=weights

@@ -1,12 +1,14 @@
 """What a radial or spiral block needs that a Cartesian one does not: weights, and gridding."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from l0dist.errors import InputError
 from l0dist.mri.block import Block
 from l0dist.mri.coils.centre import centre_box
+from l0dist.mri.series.density import gridded_density
 from l0dist.operators.fft import centred_fft
 from l0dist.operators.nufft import NonUniformFourier
 from l0dist.solvers.least_squares.conjugate_gradients import least_squares
@@ -18,12 +20,18 @@ _RIM = 4
 
 def sample_weights(block: Block) -> np.ndarray:
     """The square root of each sample's density compensation; 0 off the mask or beyond the grid."""
+    if block.joint:
+        return np.stack([_weights(frame, gridded_density) for frame in block.frames()])
+    return _weights(block, density_compensation)
+
+
+def _weights(block: Block, compensation: Callable[..., np.ndarray]) -> np.ndarray:
     assert block.trajectory is not None
     within = (np.abs(block.trajectory) <= np.array(block.image_shape) / 2 + 0.5).all(axis=1)
     start = (block.mask & within).astype(np.float32)
     if block.density is not None and block.density.max() > 0:
         start *= np.maximum(block.density / block.density.max(), 1e-3)
-    return np.sqrt(density_compensation(block.trajectory, block.image_shape, start))
+    return np.sqrt(compensation(block.trajectory, block.image_shape, start))
 
 
 def density_compensation(

@@ -130,3 +130,10 @@ def _gather(maps: np.ndarray, coil: int, image: np.ndarray, total: np.ndarray) -
         weights, sums = maps[number, coil], total[number]
         for pixel in range(image.size):
             sums[pixel] += weights[pixel].conjugate() * image[pixel]
+
+
+@kernel
+def add_conjugate_product(first: np.ndarray, second: np.ndarray, total: np.ndarray) -> None:
+    """total += conj(first) · second, for flat arrays."""
+    for pixel in range(len(total)):
+        total[pixel] += first[pixel].conjugate() * second[pixel]

@@ -12,6 +12,9 @@ from l0dist.operators.coils import Coils
 
 # Far below any scan's noise, and it lets FINUFFT use its smaller oversampled grid.
 _ACCURACY = 1e-4
+# Single precision places a sample only to about this many radians times the grid's size, and
+# FINUFFT refuses to promise more.
+_ROUNDING = 1.2e-7
 
 
 class NonUniformFourier(Operator):
@@ -49,8 +52,9 @@ class NonUniformFourier(Operator):
     def _plan(self, kind: int, sign: int) -> Any:
         finufft = import_extra("finufft", "nufft", "a radial or spiral scan")
         count, *grid = self.input_shape
+        accuracy = max(_ACCURACY, _ROUNDING * max(grid))
         plan = finufft.Plan(
-            kind, tuple(grid), count, _ACCURACY, sign, "complex64", nthreads=1, upsampfac=1.25
+            kind, tuple(grid), count, accuracy, sign, "complex64", nthreads=1, upsampfac=1.25
         )
         angles = 2 * np.pi * self.trajectory / grid
         plan.setpts(*np.ascontiguousarray(angles.T, np.float32))

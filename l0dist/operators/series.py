@@ -1,11 +1,13 @@
 """Coil maps followed by a sampling that differs from frame to frame."""
 
-from collections.abc import Iterator
+import math
 
 import numpy as np
 
 from l0dist.operators.base import Operator
 from l0dist.operators.coils import Sense
+from l0dist.operators.nufft import NonCartesianSense
+from l0dist.operators.threads import in_threads
 
 
 class SeriesSense(Operator):
@@ -25,26 +27,31 @@ class SeriesSense(Operator):
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         result = np.zeros(self.output_shape, self.input_dtype(x.dtype))
-        for frame, operator in self._measured_frames():
-            result[:, frame] = operator.forward(x[:, frame])
+        for frame in self._measured():
+            result[:, frame] = self._of_frame(frame).forward(x[:, frame])
         return result
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
         result = np.zeros(self.input_shape, self.input_dtype(y.dtype))
-        for frame, operator in self._measured_frames():
-            result[:, frame] = operator.adjoint(y[:, frame])
+        for frame in self._measured():
+            result[:, frame] = self._of_frame(frame).adjoint(y[:, frame])
         return result
 
-    def _measured_frames(self) -> Iterator[tuple[int, Operator]]:
-        for frame, weights in enumerate(self.weights):
-            if not weights.any():
-                continue
-            if self.trajectory is None:
-                yield frame, Sense(self.maps, weights)
-            else:
-                from l0dist.operators.nufft import NonCartesianSense
+    def residual_norm(self, x: np.ndarray, y: np.ndarray, threads: int = 1) -> float:
+        """‖Ax − y‖, a frame at a time."""
 
-                yield frame, NonCartesianSense(self.maps, self.trajectory[frame], weights)
+        def of_frame(frame: int) -> float:
+            return float(np.linalg.norm(self._of_frame(frame).forward(x[:, frame]) - y[:, frame]))
+
+        return math.hypot(*in_threads(of_frame, self._measured(), threads))
+
+    def _measured(self) -> list[int]:
+        return [frame for frame, weights in enumerate(self.weights) if weights.any()]
+
+    def _of_frame(self, frame: int) -> Operator:
+        if self.trajectory is None:
+            return Sense(self.maps, self.weights[frame])
+        return NonCartesianSense(self.maps, self.trajectory[frame], self.weights[frame])
 
     @property
     def measurement_count(self) -> int:

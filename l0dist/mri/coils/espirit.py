@@ -61,7 +61,7 @@ def pixel_matrices(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarra
     values = series
     for axis, where in enumerate(positions):
         lags = np.arange(values.shape[axis]) - values.shape[axis] // 2
-        values = _along(np.exp(2j * np.pi * np.outer(where, lags)), values, axis)
+        values = along_axis(np.exp(2j * np.pi * np.outer(where, lags)), values, axis)
     return values
 
 
@@ -71,7 +71,7 @@ def one_set(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
     vector = np.moveaxis(_at_each(_lowest_eigenvector, series, coarse), -1, 0)
     for axis in reversed(range(len(positions))):
         weights = _cubic_weights(coarse[axis], positions[axis])
-        vector = _along(weights, _smooth_phase(vector, axis + 1), axis + 1)
+        vector = along_axis(weights, _smooth_phase(vector, axis + 1), axis + 1)
     vector *= 1 / np.maximum(coil_norm(vector), 1e-12)
     return vector[None]
 
@@ -85,7 +85,7 @@ def two_sets(series: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
     coarse = [_coarse(fine) for fine in positions]
     second = _at_each(np.linalg.eigvalsh, series, coarse)[..., 1]
     for axis, fine in enumerate(positions):
-        second = _along(_cubic_weights(coarse[axis], fine), second, axis).real
+        second = along_axis(_cubic_weights(coarse[axis], fine), second, axis).real
     first = one_set(series, positions)
     maps = np.concatenate([first, np.zeros_like(first)])
     for row, overlap in enumerate(second < _FADE_TO):
@@ -145,7 +145,7 @@ def _cubic_weights(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
     return np.where(d <= 1, near, np.where(d < 2, far, 0))
 
 
-def _along(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
+def along_axis(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
     stacked = np.ascontiguousarray(array).reshape(*array.shape[: axis + 1], -1)
     if axis == array.ndim - 1:
         result = stacked[..., 0] @ matrix.T.astype(np.complex64)

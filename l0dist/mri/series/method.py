@@ -5,20 +5,28 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from l0dist.mri.model import Model
 from l0dist.mri.series.misfit import Misfit
 from l0dist.mri.series.refit import refitted
 from l0dist.mri.series.start import shared_views
 from l0dist.mri.settings import Settings
+from l0dist.operators.compiled import kernel
+from l0dist.operators.series import SeriesSense
+from l0dist.solvers import vectors
 from l0dist.solvers.driver import Hooks, run
+from l0dist.solvers.method import Problem
 from l0dist.solvers.methods.frame import STEP, Descent, Frame, momentum
 from l0dist.solvers.options import build
 from l0dist.solvers.priors.local_low_rank import LocalLowRank
-from l0dist.solvers.priors.prior import Denoiser, ImageProblem
+from l0dist.solvers.priors.prior import Denoiser, ImageProblem, Prior
 from l0dist.solvers.result import Result
 
-K = {"every": 2, "begin": 2, "fin": 2, "tv": 0.0, "nz": 1.1, "close": 1.0}
+# The maps are refitted once in this many iterations.
+_REFIT_EVERY = 3
+# However few the samples, a step of the maps assumes that they hold this share of the energy.
+_LEAST_SHARE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,92 +45,85 @@ class SeriesState(Descent):
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesFrame(Frame):
+    """`Frame`, with the coil maps as a second unknown when they were estimated and are one set.
+
+    Its threshold starts higher and falls more slowly: what one frame lacks reaches it from the
+    others only while the shrinkage is strong, and too gradually to show in the image's change.
+    """
+
     first_share: ClassVar[float] = 0.4
     lead: ClassVar[float] = 4.0
     falls: ClassVar[tuple[float, float]] = 0.91, 0.95
 
     tolerance: float = 0.5
 
-    def start(self, problem: Any) -> Any:
-        misfit = problem.misfit
-        size = misfit.norm() or 1.0
-        x = shared_views(misfit.model, misfit) / np.float32(size**2)
+    def start(self, problem: Problem) -> SeriesState:  # type: ignore[override]
+        misfit = _misfit_of(problem)
+        size = misfit.norm()
+        x = shared_views(misfit) * np.float32(1 / size**2)
         descent = self._descent(problem, size, float(np.abs(x).max()))
-        return SeriesState(
-            x=x,
-            before=x,
-            maps=misfit.model.maps,
-            data_norm=float(np.linalg.norm(problem.data)),
-            **vars(descent),
-        )
+        maps, data_norm = misfit.model.maps, vectors.norm(problem.data)
+        return SeriesState(x=x, before=x, maps=maps, data_norm=data_norm, **vars(descent))
 
-    def step(self, problem: Any, state: Any) -> Any:
+    def step(self, problem: Problem, state: SeriesState) -> SeriesState:  # type: ignore[override]
         k, (threshold, steered) = state.iteration, self._next_threshold(problem, state)
-        refit = (
-            problem.misfit.model.coils is not None
-            and len(state.maps) == 1
-            and k >= K["begin"]
-            and k % K["every"] == 0
-        )
-        step = problem.misfit.descend(
-            state.x, state.maps, STEP / state.size**2, state.before, momentum(k), refit
-        )
-        maps = state.maps
-        if refit:
-            power = (np.abs(state.x[0]) ** 2).sum(axis=0)
-            maps = refitted(
-                maps, step.maps_gradient, power, max(state.data_norm**2 / float(power.sum()), 0.1)
-            )
-        x = problem.prior.apply(_tv(step.x, threshold), threshold, k)
-        change = float(np.linalg.norm(x - state.x)) / math.sqrt(x.size)
+        misfit, maps = _misfit_of(problem), state.maps
+        refit = misfit.model.coils is not None and len(maps) == 1 and (k + 1) % _REFIT_EVERY == 0
+        step = misfit.descend(state.x, maps, STEP / state.size**2, state.before, momentum(k), refit)
+        x = self.prior_of(problem).apply(step.x, threshold, k)
+        power = np.zeros(x.shape[2:], np.float32)
+        moved = _measure(*(each.reshape(-1, power.size) for each in (x, state.x)), power.ravel())
+        if step.maps_gradient is not None and (energy := float(power.sum())) > 0:
+            power *= np.float32(max(state.data_norm**2 / energy, _LEAST_SHARE))
+            maps = refitted(maps[0], step.maps_gradient, power, threshold)[None]
+        change = math.sqrt(moved / x.size)
         state = replace(state, x=x, before=state.x, maps=maps, change=change, misfit=step.misfit)
         return self._advanced(problem, state, threshold, steered)
 
-    def solution(self, problem: Any, state: Any) -> Any:
-        x = state.x
-        if K["fin"]:
-            z = _tv(problem.misfit.descend(x, state.maps, STEP / state.size**2).x, state.threshold)
-            x = (
-                sum(
-                    problem.prior.apply(z, state.threshold, state.iteration + n)
-                    for n in range(K["fin"])
-                )
-                / K["fin"]
-            )
-        return problem.misfit.descend(
-            x, state.maps, K["close"] * state.closing_step / state.size**2
-        ).x
+    def solution(self, problem: Problem, state: SeriesState) -> np.ndarray:  # type: ignore[override]
+        length = state.closing_step / state.size**2
+        return _misfit_of(problem).descend(state.x, state.maps, length).x
 
-    def residual_norm(self, state: Any) -> float:
+    def residual_norm(self, state: SeriesState) -> float:
+        # Only so that the driver does not use the first maps; `solve_series` puts it right.
         return state.misfit if state.iteration else state.data_norm
 
-    def details(self, problem: Any, state: Any) -> dict[str, Any]:
+    def details(self, problem: Problem, state: SeriesState) -> dict[str, Any]:  # type: ignore[override]
         return super().details(problem, state) | {"maps": state.maps}
 
 
-def _tv(x, t):
-    if K["tv"]:
-        d = np.diff(x, axis=1)
-        d *= np.minimum(0.25, np.float32(K["tv"] * t) / (np.abs(d) + 1e-12))
-        x[:, :-1] += d
-        x[:, 1:] -= d
-    return x
-
-
 def solve_series(model: Model, settings: Settings, hooks: Hooks, threads: int) -> Result:
+    """x is (set, frame, *grid), and `details["maps"]` are the coil maps that it belongs to."""
     operator = model.operator
-    options = settings.completed(
-        model.noise * K["nz"], operator.measurement_count, operator.shape[1]
-    )
+    options = settings.completed(model.noise, operator.measurement_count, operator.shape[1])
     method = build(SeriesFrame, options, settings.method)
     axes = (*range(2, len(operator.input_shape)), 1)
-    prior = (
-        Denoiser(axes, settings.prior)
-        if settings.prior
-        else LocalLowRank(axes, method.variant == "hard", threads)
-    )
-    misfit = Misfit(model, threads)
-    result = run(method, SeriesProblem(operator, model.data, prior=prior, misfit=misfit), hooks)
-    return replace(
-        result, residual_norm=misfit.descend(result.x, result.details["maps"], 0.0).misfit
-    )
+    prior: Prior = LocalLowRank(axes, method.variant == "hard", threads)
+    if settings.prior:
+        prior = Denoiser(axes, settings.prior)
+    # BLAS gets only small matrices here, and its idle threads would spin on our cores.
+    with threadpool_limits(1 if threads > 1 else None, "blas"):
+        problem = SeriesProblem(operator, model.data, prior=prior, misfit=Misfit(model, threads))
+        result = run(method, problem, hooks)
+    fitted = replace(model, maps=result.details["maps"]).operator
+    assert isinstance(fitted, SeriesSense)
+    return replace(result, residual_norm=fitted.residual_norm(result.x, model.data, threads))
+
+
+def _misfit_of(problem: Problem) -> Misfit:
+    assert isinstance(problem, SeriesProblem)
+    return problem.misfit
+
+
+@kernel
+def _measure(x: np.ndarray, before: np.ndarray, power: np.ndarray) -> float:
+    """Add each (image, pixel)'s |x|² to its pixel's power, and return ‖x − before‖²."""
+    total = 0.0
+    for image in range(len(x)):
+        now, then, squares = x[image], before[image], np.float32(0)
+        for pixel in range(len(power)):
+            value, move = now[pixel], now[pixel] - then[pixel]
+            power[pixel] += value.real * value.real + value.imag * value.imag
+            squares += move.real * move.real + move.imag * move.imag
+        total += squares
+    return total

@@ -1,16 +1,15 @@
 """The misfit ½‖Ax − b‖² of a series, and its gradients for the images and for the coil maps."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from l0dist.mri.model import Model
-from l0dist.mri.series.samples import GridSamples, Samples, TrajectorySamples
-from l0dist.operators.coils import Coils
-from l0dist.operators.compiled import kernel
+from l0dist.mri.series.samples import frame_samples
+from l0dist.operators.coils import Coils, add_conjugate_product
 from l0dist.operators.threads import in_threads
-from l0dist.solvers.least_squares.conjugate_gradients import spectral_norm
 
 # Frames are summed in fixed groups, so that the sums do not depend on the number of threads.
 _GROUPS = 4
@@ -28,32 +27,12 @@ class Step(NamedTuple):
 class Misfit:
     def __init__(self, model: Model, threads: int) -> None:
         self.model, self.threads = model, threads
-        self.frames = in_threads(self._samples, range(len(model.mask)), threads)
-
-    def _samples(self, frame: int) -> Samples | None:
-        model = self.model
-        if not model.mask[frame].any():
-            return None
-        if model.trajectory is None:
-            return GridSamples(model.data[:, frame], model.mask[frame])
-        weights = model.weights[frame] * model.mask[frame]
-        return TrajectorySamples(
-            model.data[:, frame], model.trajectory[frame], weights, model.image_shape
-        )
+        self.frames = in_threads(partial(frame_samples, model), range(len(model.mask)), threads)
 
     def norm(self) -> float:
         """‖A‖, from just above."""
-        size = Coils(self.model.maps).norm_bound()
-        if self.model.trajectory is None:
-            return size
-        like = np.zeros((1, *self.model.image_shape), np.complex64)
-        return size * max(
-            in_threads(
-                lambda f: spectral_norm(f.fourier, like),
-                [f for f in self.frames if f],
-                self.threads,
-            )
-        )
+        sizes = in_threads(lambda frame: frame.norm(), filter(None, self.frames), self.threads)
+        return Coils(self.model.maps).norm_bound() * max(sizes, default=1.0)
 
     def descend(
         self,
@@ -83,7 +62,7 @@ class Misfit:
                         coils.gather(residual, coil, gradient)
                         squares.append(square)
                         if total is not None:
-                            _add_product(
+                            add_conjugate_product(
                                 ahead[0].reshape(-1), residual.reshape(-1), total[coil].reshape(-1)
                             )
                 gradient *= np.float32(length)
@@ -95,9 +74,3 @@ class Misfit:
         parts = in_threads(work, groups, self.threads)
         misfit = math.sqrt(abs(math.fsum(square for squares, _ in parts for square in squares)))
         return Step(result, misfit, sum(total for _, total in parts) if for_maps else None)
-
-
-@kernel
-def _add_product(image: np.ndarray, residual: np.ndarray, total: np.ndarray) -> None:
-    for pixel in range(len(total)):
-        total[pixel] += image[pixel].conjugate() * residual[pixel]

@@ -1,12 +1,22 @@
 """One frame's samples, in the form that gives the misfit's gradient most quickly."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 
+from l0dist.mri.model import Model
+from l0dist.operators.base import Shape
 from l0dist.operators.compiled import kernel
 from l0dist.operators.fft import centred_fft, plan
 from l0dist.operators.fourier import varying_axes
+from l0dist.operators.nufft import NonUniformFourier
+from l0dist.operators.toeplitz import Toeplitz
+from l0dist.solvers import vectors
+from l0dist.solvers.least_squares.conjugate_gradients import spectral_norm
+
+# Samples a voxel. With fewer, interpolating them is quicker than a volume's eight convolutions.
+_TOEPLITZ_FROM = 0.1
 
 
 class Samples(ABC):
@@ -19,6 +29,10 @@ class Samples(ABC):
     @abstractmethod
     def residual(self, image: np.ndarray, coil: int) -> tuple[np.ndarray, float]:
         """Fᴴ(Fv − y), good until this thread's next call, and ‖Fv − y‖². It may overwrite v."""
+
+    @abstractmethod
+    def norm(self) -> float:
+        """‖F‖, from just above."""
 
 
 class GridSamples(Samples):
@@ -45,23 +59,73 @@ class GridSamples(Samples):
         planned.backward()
         return image, squares * planned.points
 
+    def norm(self) -> float:
+        return 1.0
+
 
 class TrajectorySamples(Samples):
-    def __init__(
-        self, data: np.ndarray, trajectory: np.ndarray, weights: np.ndarray, grid: tuple[int, ...]
-    ) -> None:
-        from l0dist.operators.nufft import NonUniformFourier
+    """Weighted samples off the grid, which are interpolated at each use."""
 
-        used = weights > 0
-        self._grid, self._data = grid, data[:, used]
-        self.fourier = NonUniformFourier(trajectory[used], grid, 1, weights[used])
+    def __init__(
+        self, data: np.ndarray, trajectory: np.ndarray, weights: np.ndarray, grid: Shape
+    ) -> None:
+        self._grid, self._data = grid, data
+        self._fourier = NonUniformFourier(trajectory, grid, 1, weights)
 
     def buffer(self) -> np.ndarray:
         return np.empty(self._grid, np.complex64)
 
     def residual(self, image: np.ndarray, coil: int) -> tuple[np.ndarray, float]:
-        difference = self.fourier.forward(image[None]) - self._data[coil]
-        return self.fourier.adjoint(difference)[0], float(np.vdot(difference, difference).real)
+        difference = self._fourier.forward(image[None]) - self._data[coil]
+        return self._fourier.adjoint(difference)[0], vectors.norm(difference) ** 2
+
+    def norm(self) -> float:
+        return spectral_norm(self._fourier, self.buffer()[None])
+
+
+class ToeplitzSamples(Samples):
+    """The same, kept as Fᴴy and the convolution FᴴF."""
+
+    def __init__(
+        self, data: np.ndarray, trajectory: np.ndarray, weights: np.ndarray, grid: Shape
+    ) -> None:
+        self._normal = Toeplitz(trajectory, grid, weights)
+        self._images = NonUniformFourier(trajectory, grid, len(data), weights).adjoint(data)
+        self._energies = [vectors.norm(samples) ** 2 for samples in data]
+
+    def buffer(self) -> np.ndarray:
+        return np.empty(self._images.shape[1:], np.complex64)
+
+    def residual(self, image: np.ndarray, coil: int) -> tuple[np.ndarray, float]:
+        result = self._normal.forward(image)
+        parts = (each.reshape(-1).view(np.float32) for each in (result, self._images[coil], image))
+        return result, _subtract(*parts) + self._energies[coil]
+
+    def norm(self) -> float:
+        return math.sqrt(spectral_norm(self._normal, self.buffer()))
+
+
+def frame_samples(model: Model, frame: int) -> Samples | None:
+    """None if the frame has none."""
+    mask, data, grid = model.mask[frame], model.data[:, frame], model.image_shape
+    if model.trajectory is None or model.weights is None:
+        return GridSamples(data, mask) if mask.any() else None
+    used = mask & (model.weights[frame] > 0)
+    if not used.any():
+        return None
+    sparse_volume = len(grid) == 3 and used.sum() < _TOEPLITZ_FROM * math.prod(grid)
+    kind = TrajectorySamples if sparse_volume else ToeplitzSamples
+    return kind(data[:, used], model.trajectory[frame, used], model.weights[frame, used], grid)
+
+
+@kernel
+def _subtract(blurred: np.ndarray, measured: np.ndarray, image: np.ndarray) -> float:
+    """Take Fᴴy from FᴴFv, and return ‖Fv − y‖² − ‖y‖²."""
+    total = 0.0
+    for n in range(len(image)):
+        blurred[n] -= measured[n]
+        total += image[n] * (blurred[n] - measured[n])
+    return total
 
 
 @kernel

@@ -21,6 +21,11 @@ _MOST_MOMENTUM = 0.9
 # The lowest threshold, as a share of the image's peak.
 _FLOOR = 0.002
 _SETTLING_ITERATIONS = 2
+# In a very noisy scan the shifting blocks shake x to and fro for ever. After this many iterations
+# at the last threshold, only what two moves add up to counts as change.
+_LINGERING_ITERATIONS = 6
+# Pixels above this share of the peak are the object, which usually fills this much of an image.
+_OBJECT_LEVEL, _USUAL_FILL = 0.1, 0.62
 # This near to the limit of iterations, it falls at least fast enough to arrive in time.
 _HURRY = 30
 # Noise allows a high threshold at once, but the phase and the gaps in k-space still take time:
@@ -73,6 +78,8 @@ class FrameState(Descent):
     #: Aᴴb
     back_projection: Vector
     data_norm: float
+    #: The number of pixels over which `change` is a mean, if not all.
+    pixels: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +149,7 @@ class Frame(Method[Any]):
             move=vectors.zeros_like(x),
             back_projection=back,
             data_norm=data_norm,
+            pixels=_object_size(x, peak) if isinstance(problem, ImageProblem) else None,
             **vars(self._descent(problem, size, peak)),
         )
         if problem.x0 is not None and peak:
@@ -178,7 +186,10 @@ class Frame(Method[Any]):
             reductions.dot(ahead, state.back_projection),
         )
         misfit = math.sqrt(abs(along - overlap + state.data_norm**2))
-        state = replace(state, x=x, move=move, change=moved / math.sqrt(x.size), misfit=misfit)
+        if state.pixels and state.settled >= _LINGERING_ITERATIONS:
+            moved = min(moved, vectors.norm(move + state.move) / 2)
+        change = moved / math.sqrt(state.pixels or x.size)
+        state = replace(state, x=x, move=move, change=change, misfit=misfit)
         return self._advanced(problem, state, threshold, steered)
 
     def _advanced(self, problem: Problem, state: State, threshold: float, steered: bool) -> State:
@@ -231,6 +242,11 @@ class Frame(Method[Any]):
     def solution(self, problem: Problem, state: FrameState) -> Vector:
         gradient = problem.operator.normal(state.x) - state.back_projection
         return state.x - state.closing_step / state.size**2 * gradient
+
+
+def _object_size(x: Vector, peak: float) -> float:
+    """How many pixels a field of view needs for this object, whatever empty margins it has."""
+    return vectors.count(abs(x) > _OBJECT_LEVEL * peak) / _USUAL_FILL
 
 
 def momentum(iteration: int) -> float:

@@ -1,8 +1,7 @@
 """Principal components along a series, found separately in each 16 × 16 tile of the image.
 
 A tile is (part, frame, pixel), real parts before imaginary ones, so that sums over frames run along
-pixels in SIMD lanes. Its pixels are ordered by their place in an 8 × 8 block, then by block. The
-small eigenproblems are solved many tiles at a time, with the tiles in the lanes.
+pixels in SIMD lanes. The small eigenproblems are solved many at a time, with tiles in the lanes.
 """
 
 import numpy as np
@@ -16,72 +15,69 @@ _ZERO, _HALF, _ONE, _TINY = np.float32(0), np.float32(0.5), np.float32(1), np.fl
 
 @kernel
 def cut_tiles(
-    x: np.ndarray, factor: np.ndarray, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    x: np.ndarray,
+    phase: np.ndarray,
+    unit: np.float32,
+    frames: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
 ) -> np.ndarray:
-    """(tile, part, frame, pixel) of factor · x, at each tile's 16 `rows` and 16 `columns`.
+    """(tile, part, frame, pixel) of x / (unit · phase), at each tile's 16 `rows` and `columns`.
 
-    Frames of zeros make their number a multiple of 4.
+    Index i, mirrored beyond an edge, is given as −1 − i. Frames of zeros make up a multiple of 4.
     """
     tiles = np.empty((len(rows), 2, (len(frames) + 3) // 4 * 4, PIXELS), np.float32)
-    places, scales = np.empty(PIXELS, np.uint64), np.empty((2, PIXELS), np.float32)
-    for tile in range(len(rows)):
-        _locate(factor, rows[tile], columns[tile], places, scales)
-        tiles[tile, :, len(frames) :] = 0
-        for number, frame in enumerate(frames):
-            image = x[frame].reshape(-1)
-            real, imaginary = tiles[tile, 0, number], tiles[tile, 1, number]
+    tiles[:, :, len(frames) :] = 0
+    places, scales = _locate(phase, _ONE / unit, -_ONE, rows, columns)
+    for number, frame in enumerate(frames):
+        image = x[frame].reshape(-1)
+        for tile in range(len(rows)):
+            real, imaginary, at = tiles[tile, 0, number], tiles[tile, 1, number], places[tile]
             for pixel in range(PIXELS):
-                value = image[places[pixel]]
+                value = image[at[pixel]]
                 real[pixel], imaginary[pixel] = value.real, value.imag
-            _multiply(real, imaginary, scales[0], scales[1])
+            _multiply(real, imaginary, scales[tile, 0], scales[tile, 1])
     return tiles
 
 
 @kernel
 def paste_tiles(
     tiles: np.ndarray,
-    factor: np.ndarray,
+    phase: np.ndarray,
+    unit: np.float32,
     frames: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
     target: np.ndarray,
 ) -> None:
-    """Write factor · tiles into `target`, except where a row or column is negative."""
-    places, scales = np.empty(PIXELS, np.uint64), np.empty((2, PIXELS), np.float32)
-    inside = np.empty(PIXELS, np.bool_)
-    for tile in range(len(rows)):
-        _locate(factor, rows[tile], columns[tile], places, scales)
-        for pixel in range(PIXELS):
-            row, column = _position(pixel)
-            inside[pixel] = min(rows[tile, row], columns[tile, column]) >= 0
-        for number, frame in enumerate(frames):
-            image = target[frame].reshape(-1)
-            real, imaginary = tiles[tile, 0, number], tiles[tile, 1, number]
-            _multiply(real, imaginary, scales[0], scales[1])
+    """Undo `cut_tiles`, into `target`, leaving out the mirrored pixels."""
+    places, scales = _locate(phase, unit, _ONE, rows, columns)
+    for number, frame in enumerate(frames):
+        image = target[frame].reshape(-1)
+        for tile in range(len(rows)):
+            real, imaginary, at = tiles[tile, 0, number], tiles[tile, 1, number], places[tile]
+            _multiply(real, imaginary, scales[tile, 0], scales[tile, 1])
+            whole = (rows[tile, 0] | rows[tile, -1] | columns[tile, 0] | columns[tile, -1]) >= 0
             for pixel in range(PIXELS):
-                if inside[pixel]:
-                    image[places[pixel]] = complex(real[pixel], imaginary[pixel])
+                if whole or (rows[tile, pixel >> 4] | columns[tile, pixel & 15]) >= 0:
+                    image[at[pixel]] = complex(real[pixel], imaginary[pixel])
 
 
-@inlined
-def _position(pixel: int) -> tuple[int, int]:
-    return (pixel >> 5) + 4 * (pixel & 2), (pixel >> 2 & 7) + 8 * (pixel & 1)
-
-
-@inlined
+@kernel
 def _locate(
-    factor: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    places: np.ndarray,
-    scales: np.ndarray,
-) -> None:
-    """Each pixel's flat index and factor. Index i, mirrored beyond an edge, is given as −1 − i."""
-    for pixel in range(PIXELS):
-        down, right = _position(pixel)
-        row, column = max(rows[down], ~rows[down]), max(columns[right], ~columns[right])
-        places[pixel] = row * factor.shape[1] + column
-        scales[0, pixel], scales[1, pixel] = factor[row, column].real, factor[row, column].imag
+    phase: np.ndarray, size: np.float32, sign: np.float32, rows: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's flat index, and size · phase there, conjugated if the sign is negative."""
+    places = np.empty((len(rows), PIXELS), np.uint32)
+    scales = np.empty((len(rows), 2, PIXELS), np.float32)
+    for tile in range(len(rows)):
+        for pixel in range(PIXELS):
+            row, column = rows[tile, pixel >> 4], columns[tile, pixel & 15]
+            row, column = max(row, ~row), max(column, ~column)
+            places[tile, pixel] = row * phase.shape[2] + column
+            scales[tile, 0, pixel] = size * phase[0, row, column]
+            scales[tile, 1, pixel] = size * sign * phase[1, row, column]
+    return places, scales
 
 
 @inlined

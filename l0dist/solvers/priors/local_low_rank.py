@@ -1,30 +1,39 @@
 """The prior for a series: in each tile, a few principal components, each sparse in DCT blocks."""
 
-from dataclasses import dataclass, field
-from functools import partial
+import itertools
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from l0dist.operators.threads import in_threads
 from l0dist.solvers.priors import components
 from l0dist.solvers.priors.components import PIXELS, TILE
 from l0dist.solvers.priors.local_dct import plane_axes, spread_shifts
 from l0dist.solvers.priors.prior import Prior
-from l0dist.solvers.priors.shrinkage import shrink_tiles
+from l0dist.solvers.priors.shrinkage import shrink_tiles, smooth_phase
 
-K = {"group": 24, "sweeps": 1, "skip": 0.02, "stride": 0, "ps": 3}
+# A longer series is taken in groups, so that the cost of a frame does not grow with their number.
+_MOST_FRAMES = 36
+# Of Jacobi's method. The components need not be exact, and one sweep loses only 0.1 dB.
+_SWEEPS = 2
+# A component with less power than this, in squared thresholds a pixel, would all but vanish.
+_NEGLIGIBLE = 0.02
 _TILES_AT_ONCE = 32
+_GOLDEN = 0.618034
 
 
 @dataclass(frozen=True)
 class LocalLowRank(Prior):
-    """Its `axes` are those of the grid, then that of the frames."""
+    """Finds the principal components along the series in each 16 × 16 tile, and shrinks their
+    images in 8 × 8 DCT blocks. The tiles shift, and a volume's planes turn, at each iteration.
+
+    Its `axes` are those of the grid, then that of the frames.
+    """
 
     reach = None
 
     hard: bool = False
-    threads: int = field(default=1, compare=False)
+    threads: int = 1
 
     def shrink(self, threshold: float, iteration: int, first_row: int, x: np.ndarray) -> np.ndarray:
         spanned = [self.axes[-1], *plane_axes(self.axes[:-1], iteration)]
@@ -34,27 +43,29 @@ class LocalLowRank(Prior):
         stack = np.ascontiguousarray(arranged, np.complex64).reshape(-1, *shape)
         result = np.empty_like(stack)
         rows, columns = _tiling(shape[1:], spread_shifts(iteration, 1, TILE)[0])
-        batches = [slice(n, n + _TILES_AT_ONCE) for n in range(0, len(rows), _TILES_AT_ONCE)]
-        pieces = []
-        for series, target in zip(stack, result, strict=True):
-            phase = _smooth_phase(series)
-            shrink = partial(
-                self._shrink_tiles, series, phase.conj() / threshold, phase * threshold, target
-            )
-            for frames in _groups(shape[0], iteration):
-                pieces += [partial(shrink, frames, rows[n], columns[n]) for n in batches]
-        in_threads(lambda piece: piece(), pieces, self.threads)
+        phases = [smooth_phase(_strongest(series)) for series in stack]
+
+        def shrink_part(part: tuple[int, np.ndarray, int]) -> None:
+            plane, frames, first = part
+            some = slice(first, first + _TILES_AT_ONCE)
+            where = phases[plane], np.float32(threshold), frames, rows[some], columns[some]
+            tiles = components.cut_tiles(stack[plane], *where)
+            _shrink_components(tiles, len(frames), self.hard)
+            components.paste_tiles(tiles, *where, result[plane])
+
+        groups, batches = _groups(shape[0], iteration), range(0, len(rows), _TILES_AT_ONCE)
+        in_threads(shrink_part, itertools.product(range(len(stack)), groups, batches), self.threads)
         return np.ascontiguousarray(np.moveaxis(result.reshape(arranged.shape), last, spanned))
 
-    def _shrink_tiles(self, series, inward, outward, target, frames, rows, columns) -> None:
-        tiles = components.cut_tiles(series, inward, frames, rows, columns)
-        matrices = components.covariances(tiles, len(frames))
-        bases = components.diagonalise(matrices, K["sweeps"])
-        wanted = np.ascontiguousarray(np.diagonal(matrices[0]) > K["skip"] * PIXELS)
-        images = components.project(tiles, bases, wanted)
-        shrink_tiles(images, self.hard)
-        components.expand(images, bases, wanted, tiles)
-        components.paste_tiles(tiles, outward, frames, rows, columns, target)
+
+def _shrink_components(tiles: np.ndarray, frames: int, hard: bool) -> None:
+    matrices = components.covariances(tiles, frames)
+    bases = components.diagonalise(matrices, _SWEEPS)
+    # Written so that NaN is kept, for the driver to see.
+    wanted = np.ascontiguousarray(~(np.diagonal(matrices[0]) <= _NEGLIGIBLE * PIXELS))
+    images = components.project(tiles, bases, wanted)
+    shrink_tiles(images, hard)
+    components.expand(images, bases, wanted, tiles)
 
 
 def _tiling(shape: tuple[int, ...], shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,17 +80,11 @@ def _tiling(shape: tuple[int, ...], shift: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _groups(frames: int, iteration: int) -> list[np.ndarray]:
-    count = -(-frames // K["group"])
-    if count == 1:
-        return [np.arange(frames)]
-    order = np.roll(np.arange(frames), int(iteration * 0.618034 % 1 * frames))
-    if K["stride"] and iteration % 2:
-        order = np.random.default_rng(iteration).permutation(frames)
-    return np.array_split(order, count)
+    """Runs of frames, which begin elsewhere at each iteration and wrap around the end."""
+    count = -(-frames // _MOST_FRAMES)
+    shift = int(iteration * _GOLDEN % 1 * frames) if count > 1 else 0
+    return np.array_split(np.roll(np.arange(frames), shift), count)
 
 
-def _smooth_phase(series: np.ndarray) -> np.ndarray:
-    f = series[:, ::4, ::4].reshape(len(series), -1)
-    u = np.linalg.eigh(f @ f.conj().T)[1][:, -1]
-    blurred = gaussian_filter(np.tensordot(u.conj(), series, 1), K["ps"], truncate=2) + 1e-12
-    return blurred / np.abs(blurred)
+def _strongest(series: np.ndarray) -> np.ndarray:
+    return series[np.argmax(np.abs(series[:, ::8, ::8]).sum(axis=(1, 2)))]

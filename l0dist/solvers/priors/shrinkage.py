@@ -23,6 +23,7 @@ _BLUR = np.exp(-0.5 * (np.arange(-_BLUR_RADIUS, _BLUR_RADIUS + 1) / 3) ** 2).ast
 _LANES = 128  # Blocks at a time. With 32 the loops are too short to vectorise, and twice as slow.
 _ROW = BLOCK * _LANES
 _PART = BLOCK * _ROW  # The real parts, then the imaginary parts.
+_CORNERS = 0, 8, 128, 136  # Of the four blocks in a tile of 16 × 16.
 _C1, _C2, _C3, _C4, _C5, _C6, _C7 = np.cos(np.arange(1, 8, dtype=np.float32) * (math.pi / 16)) / 2
 _ZERO, _ONE, _TINY = np.float32(0), np.float32(1), np.float32(1e-10)
 # A coefficient's power is judged from its own part and the other (real or imaginary) one ...
@@ -129,20 +130,12 @@ def _shrink_blocks(source: np.ndarray, across: int, shifts: np.ndarray, hard: bo
 
 @kernel
 def shrink_tiles(images: np.ndarray, hard: bool) -> None:
-    """Shrink (part, image, pixel of a block × 4 blocks) in place, means too, at threshold 1."""
+    """Shrink (part, image, 16 × 16 pixels) in place, means too, at a threshold of 1."""
     work, weights = np.zeros(2 * _PART, np.float32), np.empty(2 * _LANES, np.float32)
     power = np.empty(2 * _PART, np.float32)
-    # A pixel's four blocks move as one 16-byte number.
-    slots, quads = (
-        work.view(np.complex128).reshape(2, BLOCK * BLOCK, -1),
-        images.view(np.complex128),
-    )
     for first in range(0, images.shape[1], _LANES // 4):
         count = min(_LANES // 4, images.shape[1] - first)
-        for part in range(2):
-            for image in range(count):
-                for pixel in range(BLOCK * BLOCK):
-                    slots[part, pixel, image] = quads[part, first + image, pixel]
+        _exchange(images, first, count, work, True)
         _transform(work)
         _attenuate(work, power, weights, hard)
         for part in range(2):
@@ -150,10 +143,44 @@ def shrink_tiles(images: np.ndarray, hard: bool) -> None:
             for lane in range(_LANES):
                 means[lane] *= _gain(level[lane], hard)
         _transform_back(work)
-        for part in range(2):
+        _exchange(images, first, count, work, False)
+
+
+@inlined
+def _exchange(images: np.ndarray, first: int, count: int, work: np.ndarray, load: bool) -> None:
+    """Copy each image's four blocks to four lanes, or back."""
+    for part in range(2):
+        for row in range(BLOCK):
             for image in range(count):
-                for pixel in range(BLOCK * BLOCK):
-                    quads[part, first + image, pixel] = slots[part, pixel, image]
+                pixels = images[part, first + image, 2 * BLOCK * row :]
+                lanes = work[part * _PART + row * _ROW + 4 * image :]
+                for column in range(BLOCK):
+                    for block, corner in enumerate(_CORNERS):
+                        if load:
+                            lanes[column * _LANES + block] = pixels[corner + column]
+                        else:
+                            pixels[corner + column] = lanes[column * _LANES + block]
+
+
+def smooth_phase(image: np.ndarray) -> np.ndarray:
+    """(part, row, column): the unit phase of a blurred copy of a complex64 image."""
+    return _blurred_phase(np.pad(image, _BLUR_RADIUS, "symmetric").view(np.float32))
+
+
+@kernel
+def _blurred_phase(padded: np.ndarray) -> np.ndarray:
+    height, width = padded.shape[0] - 2 * _BLUR_RADIUS, padded.shape[1] // 2 - 2 * _BLUR_RADIUS
+    phase, flat = np.empty((2, height, width), np.float32), padded.reshape(-1)
+    once, twice = np.empty(padded.shape[1], np.float32), np.empty(2 * width, np.float32)
+    for row in range(height):
+        _blur(flat[row * len(once) :], len(once), once)
+        _blur(once, 2, twice)
+        cosine, sine = phase[0, row], phase[1, row]
+        for column in range(width):
+            c, s = twice[2 * column] + _TINY, twice[2 * column + 1]
+            inverse = _ONE / np.sqrt(c * c + s * s)
+            cosine[column], sine[column] = c * inverse, s * inverse
+    return phase
 
 
 @kernel
