@@ -43,6 +43,8 @@ class Model:
     series: bool = False
     #: Where the maps came from, if they were estimated.
     coils: "CoilModel | None" = None
+    #: Whether solving also improves the maps.
+    refits: bool = False
 
     @property
     def operator(self) -> Operator:
@@ -61,8 +63,9 @@ class Model:
 
     def refitted(self, result: Result) -> "Model":
         """The model that `result.x` belongs to: solving a series also improves its coil maps."""
-        if self.coils is None or (maps := result.details.get("maps")) is None:
+        if self.coils is None or not self.refits:
             return self
+        maps = result.details["maps"]
         return replace(self, maps=maps, to_data_units=self.coils.to_data_units(maps))
 
 
@@ -145,6 +148,9 @@ def prepare(block: Block, calibration: Calibration, settings: Settings) -> Model
     model = Model(
         data, block.mask, maps, units, noise, scale, image_shape, series=series, coils=coils
     )
+    # Separate calibration lines give better maps than the early images of a solve could.
+    separate = block.reference is not None and block.reference.any()
+    model = replace(model, refits=series and coils is not None and len(maps) == 1 and not separate)
     if block.trajectory is None:
         return model
     from l0dist.mri.noncartesian import sample_weights

@@ -45,15 +45,15 @@ class SeriesState(Descent):
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesFrame(Frame):
-    """`Frame`, with the coil maps as a second unknown when they were estimated and are one set.
+    """`Frame`, with the coil maps as a second unknown if the model refits them.
 
     Its threshold starts higher and falls more slowly: what one frame lacks reaches it from the
     others only while the shrinkage is strong, and too gradually to show in the image's change.
     """
 
     first_share: ClassVar[float] = 0.4
-    lead: ClassVar[float] = 4.0
-    falls: ClassVar[tuple[float, float]] = 0.91, 0.95
+    lead: ClassVar[float] = 7.5
+    falls: ClassVar[tuple[float, float]] = 0.91, 0.97
 
     tolerance: float = 0.5
 
@@ -68,15 +68,18 @@ class SeriesFrame(Frame):
     def step(self, problem: Problem, state: SeriesState) -> SeriesState:  # type: ignore[override]
         k, (threshold, steered) = state.iteration, self._next_threshold(problem, state)
         misfit, maps = _misfit_of(problem), state.maps
-        refit = misfit.model.coils is not None and len(maps) == 1 and (k + 1) % _REFIT_EVERY == 0
+        refit = misfit.model.refits and (k + 1) % _REFIT_EVERY == 0
         step = misfit.descend(state.x, maps, STEP / state.size**2, state.before, momentum(k), refit)
         x = self.prior_of(problem).apply(step.x, threshold, k)
         power = np.zeros(x.shape[2:], np.float32)
-        moved = _measure(*(each.reshape(-1, power.size) for each in (x, state.x)), power.ravel())
+        moved = _measure(
+            *(each.reshape(-1, power.size) for each in (x, state.before)), power.ravel()
+        )
         if step.maps_gradient is not None and (energy := float(power.sum())) > 0:
             power *= np.float32(max(state.data_norm**2 / energy, _LEAST_SHARE))
             maps = refitted(maps[0], step.maps_gradient, power, threshold)[None]
-        change = math.sqrt(moved / x.size)
+        # Over two iterations, in which much of the shaking by the shifting tiles cancels.
+        change = math.sqrt(moved / x.size) / 2
         state = replace(state, x=x, before=state.x, maps=maps, change=change, misfit=step.misfit)
         return self._advanced(problem, state, threshold, steered)
 
