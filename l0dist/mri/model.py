@@ -150,7 +150,10 @@ def prepare(block: Block, calibration: Calibration, settings: Settings) -> Model
     )
     # Separate calibration lines give better maps than the early images of a solve could.
     separate = block.reference is not None and block.reference.any()
-    model = replace(model, refits=series and coils is not None and len(maps) == 1 and not separate)
+    if series and coils is not None and len(maps) == 1 and not separate:
+        from l0dist.mri.series.refit import enough_to_refit
+
+        model = replace(model, refits=enough_to_refit(int(np.count_nonzero(block.mask)), shape))
     if block.trajectory is None:
         return model
     from l0dist.mri.noncartesian import sample_weights

@@ -6,24 +6,22 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
-from l0dist.operators.base import Operator, Shape
+from l0dist.operators.base import Shape
 from l0dist.operators.coils import add_conjugate_product
 from l0dist.operators.compiled import kernel
 from l0dist.operators.fft import plan
 from l0dist.operators.nufft import NonUniformFourier
 
 
-class Toeplitz(Operator):
-    """The normal operator of `NonUniformFourier` with these weights, for one image (*grid).
+class ToeplitzFourier(NonUniformFourier):
+    """`NonUniformFourier` of one image, (1, *grid), with a quicker `normal`.
 
-    It is a circular convolution on a grid of twice the size. That grid's even and odd frequencies
+    That is a circular convolution on a grid of twice the size. That grid's even and odd frequencies
     are taken in turn, each by a transform of the image's own size, which stays in cache.
     """
 
-    is_complex = True
-
     def __init__(self, trajectory: np.ndarray, grid: Shape, weights: np.ndarray) -> None:
-        self.input_shape = self.output_shape = grid
+        super().__init__(trajectory, grid, 1, weights)
         doubled = NonUniformFourier(2 * trajectory, tuple(2 * size for size in grid))
         spread = np.fft.ifftshift(doubled.adjoint(weights[None] ** 2)[0])
         pixels = math.prod(grid)
@@ -33,19 +31,17 @@ class Toeplitz(Operator):
             [spectrum[tuple(slice(odd, None, 2) for odd in half)].ravel() for half in halves]
         )
 
-    def forward(self, x: np.ndarray) -> np.ndarray:
-        planned = plan(self.input_shape, np.complex64)
+    def normal(self, x: np.ndarray) -> np.ndarray:
+        planned = plan(self.input_shape[1:], np.complex64)
         image, work = np.ascontiguousarray(x, np.complex64).reshape(-1), planned.buffer.reshape(-1)
         result = np.zeros_like(image)
-        for ramp, spectrum in zip(_ramps(self.input_shape), self.spectra, strict=True):
+        for ramp, spectrum in zip(_ramps(self.input_shape[1:]), self.spectra, strict=True):
             np.multiply(image, ramp, out=work)
             planned.forward()
             _scale(work, spectrum)
             planned.backward()
             add_conjugate_product(ramp, work, result)
-        return result.reshape(self.output_shape)
-
-    adjoint = forward
+        return result.reshape(x.shape)
 
 
 @lru_cache(1)
@@ -53,7 +49,7 @@ def _ramps(grid: Shape) -> np.ndarray:
     """The phases that move a spectrum by half a step, along each choice of axes."""
     turns = np.ix_(*(np.exp(-1j * np.pi * np.arange(n) / n).astype(np.complex64) for n in grid))
     halves = np.ndindex((2,) * len(grid))
-    return np.stack([math.prod(map(pow, turns, half)).ravel() for half in halves])
+    return np.stack([np.ravel(math.prod(map(pow, turns, half))) for half in halves])
 
 
 @kernel

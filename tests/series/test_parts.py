@@ -12,7 +12,7 @@ from l0dist.mri.series.density import gridded_density
 from l0dist.mri.series.misfit import Misfit
 from l0dist.mri.series.pooling import representative
 from l0dist.operators.nufft import NonUniformFourier
-from l0dist.operators.toeplitz import Toeplitz
+from l0dist.operators.toeplitz import ToeplitzFourier
 from l0dist.solvers.priors import components
 from l0dist.solvers.priors.local_low_rank import LocalLowRank
 from l0dist.solvers.priors.shrinkage import shrink_tiles, smooth_phase
@@ -32,7 +32,7 @@ def fourier_matrix(trajectory, grid):
 def test_the_toeplitz_form_is_the_normal_matrix(grid):
     trajectory, weights = scattered((50,), grid), np.linspace(0.2, 1, 50, dtype="f4")
     matrix, x = weights[:, None] * fourier_matrix(trajectory, grid), random_array(grid, "c8")
-    found = Toeplitz(trajectory, grid, weights).forward(x)
+    found = ToeplitzFourier(trajectory, grid, weights).normal(x[None])
     assert relative_error(found.ravel(), matrix.conj().T @ matrix @ x.ravel()) < 1e-3
 
 

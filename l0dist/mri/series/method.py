@@ -128,5 +128,5 @@ def _measure(x: np.ndarray, before: np.ndarray, power: np.ndarray) -> float:
             value, move = now[pixel], now[pixel] - then[pixel]
             power[pixel] += value.real * value.real + value.imag * value.imag
             squares += move.real * move.real + move.imag * move.imag
-        total += squares
+        total += float(squares)
     return total

@@ -1,7 +1,7 @@
 """The misfit ½‖Ax − b‖² of a series, and its gradients for the images and for the coil maps."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -73,4 +73,5 @@ class Misfit:
         groups = np.array_split(numbers, _GROUPS if for_maps else len(numbers))
         parts = in_threads(work, groups, self.threads)
         misfit = math.sqrt(abs(math.fsum(square for squares, _ in parts for square in squares)))
-        return Step(result, misfit, sum(total for _, total in parts) if for_maps else None)
+        totals = [total for _, total in parts if total is not None]
+        return Step(result, misfit, reduce(np.add, totals) if totals else None)

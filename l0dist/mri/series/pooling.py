@@ -32,7 +32,7 @@ def representative(block: Block) -> Block:
             best = max(block.frames(), key=_calibration_worth)
             if missed > _TOO_UNLIKE or _calibration_worth(best)[0]:
                 return best
-        return replace(static, kspace=kspace, mask=block.mask.any(axis=0))
+        return replace(static, kspace=kspace, mask=block.mask.max(axis=0))
     levels = _levels_along_trajectories(block)
     kspace = np.moveaxis(block.kspace, 1, 0) / levels[:, None]
     return replace(
@@ -49,8 +49,8 @@ def strongest_component(kspace: np.ndarray, mask: np.ndarray) -> tuple[np.ndarra
     the share of the centre's norm that it misses.
     """
     box = centre_box(mask.shape[1:], tuple(min(size, LARGEST) for size in mask.shape[1:]))
-    centre = kspace[(..., *box)].reshape(*kspace.shape[:2], -1)
-    levels, missed = _levels(centre, mask[(..., *box)].reshape(len(mask), -1))
+    centre = kspace[:, :, *box].reshape(*kspace.shape[:2], -1)
+    levels, missed = _levels(centre, mask[:, *box].reshape(len(mask), -1))
     total, count = np.zeros(kspace.shape[1:], np.complex64), np.zeros(mask.shape[1:], np.float32)
     for level, samples, measured in zip(levels, kspace, mask, strict=True):
         total += level.conj() * samples

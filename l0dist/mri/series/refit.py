@@ -7,7 +7,7 @@ can have finer detail than a spline, and wherever calibration found some, it is 
 """
 
 import math
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 import scipy.linalg
@@ -17,6 +17,8 @@ from l0dist.mri.coils.espirit import along_axis, coil_norm
 
 # Of the spline along each axis, by the number of axes.
 _INTERVALS = {1: 12, 2: 12, 3: 6}
+# With fewer, a refit follows the images' errors.
+_SAMPLES_A_COEFFICIENT = 20
 # The weight of roughness: times the squared threshold, and the least, as a share of the data's.
 _STIFFNESS, _LEAST_STIFFNESS = 3e3, 1e-4
 # A pixel is bright from this share of the typical power.
@@ -25,6 +27,11 @@ _BRIGHT = 0.7
 _DETAIL = 0.02
 # Detail is looked for at about this many points along each axis.
 _PROBES = 48
+
+
+def enough_to_refit(samples: int, grid: tuple[int, ...]) -> bool:
+    """Whether this many samples of each coil, over all frames, can improve on the first maps."""
+    return samples >= _SAMPLES_A_COEFFICIENT * (_INTERVALS[len(grid)] + 3) ** len(grid)
 
 
 def refitted(
@@ -62,7 +69,7 @@ def _trust(
     level = power[probes] / np.float32(np.average(power, weights=power))
     smooth = _transformed([each[at] for each, at in zip(splines, probes, strict=True)], fit)
     near, far = ([1 + 2 * (size // parts) for size in level.shape] for parts in (32, 6))
-    detail = uniform_filter(coil_norm(maps[(..., *probes)] - smooth) ** 2 * level, near)
+    detail = uniform_filter(coil_norm(maps[:, *probes] - smooth) ** 2 * level, near)
     trust = uniform_filter(level, near) / _BRIGHT + (maximum_filter(detail, far) / _DETAIL**2) ** 2
     trust = np.minimum(trust, 1)
     for axis, (size, at) in enumerate(zip(power.shape, probes, strict=True)):
@@ -81,15 +88,15 @@ def _splines(size: int, intervals: int) -> np.ndarray:
 def _roughness(dimensions: int) -> np.ndarray:
     """The quadratic form that sums the squares of all third differences of the coefficients."""
     differences = [np.diff(np.eye(_INTERVALS[dimensions] + 3), order, axis=0) for order in range(4)]
-    squares = sum(
-        6
-        / math.prod(map(math.factorial, orders))
-        * reduce(np.kron, [differences[n].T @ differences[n] for n in orders])
-        for orders in np.ndindex((4,) * dimensions)
-        if sum(orders) == 3
-    )
-    # Without the second term, an image with few bright pixels would leave the system singular.
-    return squares + 1e-5 * np.eye(len(squares))
+    # Without this first term, an image with few bright pixels would leave the system singular.
+    total = 1e-5 * np.eye(len(differences[0]) ** dimensions)
+    for orders in np.ndindex((4,) * dimensions):
+        if sum(orders) == 3:
+            term = np.full((1, 1), 6 / math.prod(map(math.factorial, orders)))
+            for order in orders:
+                term = np.asarray(np.kron(term, differences[order].T @ differences[order]))
+            total += term
+    return total
 
 
 def _normal_matrix(splines: list[np.ndarray], weights: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from l0dist.operators.compiled import kernel
 from l0dist.operators.fft import centred_fft, plan
 from l0dist.operators.fourier import varying_axes
 from l0dist.operators.nufft import NonUniformFourier
-from l0dist.operators.toeplitz import Toeplitz
+from l0dist.operators.toeplitz import ToeplitzFourier
 from l0dist.solvers import vectors
 from l0dist.solvers.least_squares.conjugate_gradients import spectral_norm
 
@@ -89,7 +89,7 @@ class ToeplitzSamples(Samples):
     def __init__(
         self, data: np.ndarray, trajectory: np.ndarray, weights: np.ndarray, grid: Shape
     ) -> None:
-        self._normal = Toeplitz(trajectory, grid, weights)
+        self._fourier = ToeplitzFourier(trajectory, grid, weights)
         self._images = NonUniformFourier(trajectory, grid, len(data), weights).adjoint(data)
         self._energies = [vectors.norm(samples) ** 2 for samples in data]
 
@@ -97,12 +97,12 @@ class ToeplitzSamples(Samples):
         return np.empty(self._images.shape[1:], np.complex64)
 
     def residual(self, image: np.ndarray, coil: int) -> tuple[np.ndarray, float]:
-        result = self._normal.forward(image)
+        result = self._fourier.normal(image)
         parts = (each.reshape(-1).view(np.float32) for each in (result, self._images[coil], image))
         return result, _subtract(*parts) + self._energies[coil]
 
     def norm(self) -> float:
-        return math.sqrt(spectral_norm(self._normal, self.buffer()))
+        return spectral_norm(self._fourier, self.buffer()[None])
 
 
 def frame_samples(model: Model, frame: int) -> Samples | None:

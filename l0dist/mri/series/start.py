@@ -1,5 +1,7 @@
 """The first images of a series, with each frame's gaps filled from the frames around it."""
 
+from functools import partial
+
 import numpy as np
 
 from l0dist.mri.series.misfit import Misfit
@@ -19,12 +21,14 @@ def shared_views(misfit: Misfit) -> np.ndarray:
     frames = np.arange(len(model.mask))
     nearness = (_DECAY ** np.abs(frames[:, None] - frames) + _FARTHEST).astype(np.float32)
     shares = 1 / np.maximum(np.tensordot(nearness, model.mask, 1), np.float32(_FARTHEST))
-    for data, maps in zip(model.data, model.maps.swapaxes(0, 1).conj(), strict=True):
-        filled = np.tensordot(nearness, data, 1)
 
-        def add(frame: int, data=data, maps=maps, filled=filled) -> None:
-            kspace = np.where(model.mask[frame], data[frame], filled[frame] * shares[frame])
-            x[:, frame] += maps * centred_fft(kspace, range(kspace.ndim), inverse=True)
+    def add(coil: int, filled: np.ndarray, frame: int) -> None:
+        own, shared = model.data[coil, frame], filled[frame] * shares[frame]
+        image = centred_fft(np.where(model.mask[frame], own, shared), range(own.ndim), inverse=True)
+        x[:, frame] += model.maps[:, coil].conj() * image
 
-        in_threads(add, frames, misfit.threads)
+    for coil, data in enumerate(model.data):
+        in_threads(
+            partial(add, coil, np.tensordot(nearness, data, 1)), range(len(data)), misfit.threads
+        )
     return x
