@@ -13,6 +13,7 @@ import l0dist
 from l0dist.errors import InputError
 from l0dist.formats import lazy, views
 from l0dist.formats.raw import RawArray
+from l0dist.mri.simulation import simulate
 from tests.formats.anatomy import beating, head, on_grid, read_saved, warnings_of
 from tests.formats.making import centred_fft, lines_of, save_cfl, save_ismrmrd, xml_header
 from tests.helpers import random_array
@@ -35,6 +36,18 @@ def every(step, first=0, centre=0, size=64):
 def test_coils_are_coils_without_a_warning(tmp_path, coils, deviation, mask):
     scan = read_saved(tmp_path, on_grid(head((64, 48), coils), deviation) * mask)
     assert (scan.axes, warnings_of(scan)) == (("coil", "y", "x"), [])
+
+
+@pytest.mark.parametrize("shape", [(64, 48), (128, 128), (24, 32, 32)])
+def test_neighbours_on_a_ring_of_many_coils(tmp_path, shape):
+    assert (
+        read_saved(tmp_path, simulate(shape, 16, 2, 0, "poisson", centre=8)[0].kspace).coils == 16
+    )
+
+
+def test_partitions_under_noise_are_not_slices(tmp_path):
+    scan, _ = simulate((24, 32, 32), 2, 2, 0.1, "lines", phantom="shepp-logan", centre=8)
+    assert read_saved(tmp_path, scan.kspace).axes == ("coil", "z", "y", "x")
 
 
 def test_a_dead_coil_is_still_a_coil(tmp_path):

@@ -114,6 +114,12 @@ def _encoded_axes(array: Any, peaks: Sequence[Peak]) -> list[int]:
         misplaced = abs(peaks[axis].position - expected) > shape[axis] // 16
         if (misplaced and shape[axis] <= 32) or likeness(array, peaks, axis, rest).suits_coils:
             sharp = rest
+    for axis in (axis for axis in long if peaks[axis].bell and not peaks[axis].sharp):
+        # Noise or few partitions blunt the peak. Unlike slices, partitions differ everywhere.
+        if len(sharp) == 2 and peaks[axis].centred:
+            found = likeness(array, peaks, axis, sharp)
+            if found.overall > 0.15 and found.in_detail > 0.1:
+                sharp = sorted([*sharp, axis])
     if len(sharp) >= 2:
         return sharp
     # The data says little, so go by the shape alone where that has only one usual reading.

@@ -52,7 +52,8 @@ class Likeness:
         if self.overall <= 0.003:
             return not self.in_phase and not self.equal_gains
         if self.in_phase:
-            return self.in_magnitude > 0.08 and self.in_detail < 0.1
+            shaded = self.in_magnitude > 0.65 * self.overall and self.in_detail < 0.03
+            return shaded or (self.in_magnitude > 0.08 and self.in_detail < 0.1)
         unlike = self.in_magnitude > max(0.01, self.overall / 4) or self.in_magnitude > 0.05
         limit = 0.25 if self.in_magnitude > 0.1 else 0.12 if self.coarse else 0.04
         return unlike and self.in_detail < limit
@@ -113,9 +114,12 @@ def _central_entries(
 def compare(images: np.ndarray, coarse: bool, sampling_differs: bool = False) -> Likeness:
     """The likeness of images (entry, row, column), none of which is empty."""
     found = _neighbours(images)
-    if found.overall < 0.005 and len(images) > 8:  # Many coils on a ring lie close together.
+    if found.overall < 0.04 and len(images) >= 8 and not found.suits_coils:
+        # Many coils on a ring lie close together, so those a quarter of the way round are compared.
         apart = _neighbours(images[:: len(images) // 4])
-        found = apart if apart.suits_coils else found
+        unlike = apart.in_magnitude > 0.06 and apart.in_detail < 0.06 and not apart.in_phase
+        if unlike or (apart.suits_coils and found.overall < 0.005):
+            found, coarse = apart, True
     return replace(found, coarse=coarse, sampling_differs=sampling_differs)
 
 
