@@ -11,6 +11,7 @@ from l0dist.mri.model import Model
 from l0dist.mri.series.density import gridded_density
 from l0dist.mri.series.misfit import Misfit
 from l0dist.mri.series.pooling import representative
+from l0dist.operators.gridding import Gridding
 from l0dist.operators.nufft import NonUniformFourier
 from l0dist.operators.toeplitz import ToeplitzFourier
 from l0dist.solvers.priors import components
@@ -34,6 +35,16 @@ def test_the_toeplitz_form_is_the_normal_matrix(grid):
     matrix, x = weights[:, None] * fourier_matrix(trajectory, grid), random_array(grid, "c8")
     found = ToeplitzFourier(trajectory, grid, weights).normal(x[None])
     assert relative_error(found.ravel(), matrix.conj().T @ matrix @ x.ravel()) < 1e-3
+
+
+@pytest.mark.parametrize("grid", [(2, 3), (24, 31), (49, 12)])
+def test_gridding_is_the_fourier_matrix(grid):
+    trajectory, weights = scattered((80,), grid), np.linspace(0.2, 1, 80, dtype="f4")
+    matrix = weights[:, None] * fourier_matrix(trajectory, grid)
+    operator = Gridding(trajectory, grid, weights)
+    x, y = random_array((1, *grid), "c8"), random_array((1, 80), "c8")
+    assert relative_error(operator.forward(x)[0], matrix @ x.ravel()) < 1e-3
+    assert relative_error(operator.adjoint(y).ravel(), matrix.conj().T @ y[0]) < 1e-3
 
 
 @pytest.mark.parametrize("size", [2048, 16384])

@@ -10,13 +10,14 @@ from l0dist.operators.base import Shape
 from l0dist.operators.compiled import kernel
 from l0dist.operators.fft import centred_fft, plan
 from l0dist.operators.fourier import varying_axes
+from l0dist.operators.gridding import Gridding
 from l0dist.operators.nufft import NonUniformFourier
 from l0dist.operators.toeplitz import ToeplitzFourier
 from l0dist.solvers import vectors
 from l0dist.solvers.least_squares.conjugate_gradients import spectral_norm
 
-# Samples a voxel. With fewer, interpolating them is quicker than a volume's eight convolutions.
-_TOEPLITZ_FROM = 0.1
+# Samples a pixel, by the number of axes. With fewer, it is quicker to interpolate them.
+_TOEPLITZ_FROM = {1: 0.0, 2: 0.4, 3: 0.1}
 
 
 class Samples(ABC):
@@ -70,7 +71,11 @@ class TrajectorySamples(Samples):
         self, data: np.ndarray, trajectory: np.ndarray, weights: np.ndarray, grid: Shape
     ) -> None:
         self._grid, self._data = grid, data
-        self._fourier = NonUniformFourier(trajectory, grid, 1, weights)
+        self._fourier = (
+            Gridding(trajectory, grid, weights)
+            if len(grid) == 2
+            else NonUniformFourier(trajectory, grid, 1, weights)
+        )
 
     def buffer(self) -> np.ndarray:
         return np.empty(self._grid, np.complex64)
@@ -113,8 +118,8 @@ def frame_samples(model: Model, frame: int) -> Samples | None:
     used = mask & (model.weights[frame] > 0)
     if not used.any():
         return None
-    sparse_volume = len(grid) == 3 and used.sum() < _TOEPLITZ_FROM * math.prod(grid)
-    kind = TrajectorySamples if sparse_volume else ToeplitzSamples
+    few = used.sum() < _TOEPLITZ_FROM[len(grid)] * math.prod(grid)
+    kind = TrajectorySamples if few else ToeplitzSamples
     return kind(data[:, used], model.trajectory[frame, used], model.weights[frame, used], grid)
 
 
