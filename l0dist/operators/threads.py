@@ -17,6 +17,11 @@ def in_threads(
     return list((_pool(threads).map if threads > 1 else map)(function, items))
 
 
+def meanwhile(function: Callable[[], Outcome], threads: int) -> Callable[[], Outcome]:
+    """Start `function` on one of the threads, if there are several; return what waits for it."""
+    return _pool(threads).submit(function).result if threads > 1 else function
+
+
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     # Kept, since each thread owns its Fourier plans.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,8 +13,10 @@ from l0dist.mri.series.misfit import Misfit
 from l0dist.mri.series.refit import refitted
 from l0dist.mri.series.start import shared_views
 from l0dist.mri.settings import Settings
+from l0dist.operators.coils import add_conjugate_product
 from l0dist.operators.compiled import kernel
 from l0dist.operators.series import SeriesSense
+from l0dist.operators.threads import meanwhile
 from l0dist.solvers import vectors
 from l0dist.solvers.driver import Hooks, run
 from l0dist.solvers.method import Problem
@@ -70,17 +73,16 @@ class SeriesFrame(Frame):
         misfit, maps = _misfit_of(problem), state.maps
         refit = misfit.model.refits and (k + 1) % _REFIT_EVERY == 0
         step = misfit.descend(state.x, maps, STEP / state.size**2, state.before, momentum(k), refit)
-        x = self.prior_of(problem).apply(step.x, threshold, k)
-        power = np.zeros(x.shape[2:], np.float32)
-        moved = _measure(
-            *(each.reshape(-1, power.size) for each in (x, state.before)), power.ravel()
+        next_maps = meanwhile(
+            partial(_next_maps, state, step.maps_gradient, threshold), misfit.threads
         )
-        if step.maps_gradient is not None and (energy := float(power.sum())) > 0:
-            power *= np.float32(max(state.data_norm**2 / energy, _LEAST_SHARE))
-            maps = refitted(maps[0], step.maps_gradient, power, threshold)[None]
+        x = self.prior_of(problem).apply(step.x, threshold, k)
+        moved = _squared_distance(*(each.ravel().view("f4") for each in (x, state.before)))
         # Over two iterations, in which much of the shaking by the shifting tiles cancels.
         change = math.sqrt(moved / x.size) / 2
-        state = replace(state, x=x, before=state.x, maps=maps, change=change, misfit=step.misfit)
+        state = replace(
+            state, x=x, before=state.x, maps=next_maps(), change=change, misfit=step.misfit
+        )
         return self._advanced(problem, state, threshold, steered)
 
     def solution(self, problem: Problem, state: SeriesState) -> np.ndarray:  # type: ignore[override]
@@ -118,15 +120,21 @@ def _misfit_of(problem: Problem) -> Misfit:
     return problem.misfit
 
 
+def _next_maps(state: SeriesState, gradient: np.ndarray | None, threshold: float) -> np.ndarray:
+    if gradient is None:
+        return state.maps
+    power = np.zeros(gradient.shape[1:], np.complex64)
+    for image in state.x[0]:
+        add_conjugate_product(image.ravel(), image.ravel(), power.ravel())
+    if not (energy := float(power.real.sum())) > 0:
+        return state.maps
+    share = np.float32(max(state.data_norm**2 / energy, _LEAST_SHARE))
+    return refitted(state.maps[0], gradient, power.real * share, threshold)[None]
+
+
 @kernel
-def _measure(x: np.ndarray, before: np.ndarray, power: np.ndarray) -> float:
-    """Add each (image, pixel)'s |x|² to its pixel's power, and return ‖x − before‖²."""
+def _squared_distance(first: np.ndarray, second: np.ndarray) -> float:
     total = 0.0
-    for image in range(len(x)):
-        now, then, squares = x[image], before[image], np.float32(0)
-        for pixel in range(len(power)):
-            value, move = now[pixel], now[pixel] - then[pixel]
-            power[pixel] += value.real * value.real + value.imag * value.imag
-            squares += move.real * move.real + move.imag * move.imag
-        total += float(squares)
+    for n in range(len(first)):
+        total += (first[n] - second[n]) ** 2
     return total

@@ -9,6 +9,7 @@ import numpy as np
 from l0dist.mri.model import Model
 from l0dist.mri.series.samples import frame_samples
 from l0dist.operators.coils import Coils, add_conjugate_product
+from l0dist.operators.compiled import kernel
 from l0dist.operators.threads import in_threads
 
 # Frames are summed in fixed groups, so that the sums do not depend on the number of threads.
@@ -44,29 +45,30 @@ class Misfit:
         for_maps: bool = False,
     ) -> Step:
         """A gradient step of this length from x + momentum · (x − before)."""
-        coils, result = Coils(maps), np.empty_like(x)
-        before = x if before is None else before
+        result, before = np.empty(x.shape, x.dtype), x if before is None else before
+        coils, downhill = Coils(maps), maps * np.float32(-length)
 
         def work(frames: np.ndarray) -> tuple[list[float], np.ndarray | None]:
-            squares, total = [], np.zeros_like(maps[0]) if for_maps else None
+            squares, total = [], np.zeros(maps.shape[1:], x.dtype) if for_maps else None
+            ahead = np.empty_like(x[:, 0], order="C")
             for frame in frames:
-                ahead = x[:, frame] - before[:, frame]
-                ahead *= np.float32(momentum)
-                ahead += x[:, frame]
-                gradient = np.zeros_like(ahead)
-                if samples := self.frames[frame]:
-                    image = samples.buffer()
-                    for coil in range(maps.shape[1]):
-                        coils.spread(ahead, coil, image)
-                        residual, square = samples.residual(image, coil)
-                        coils.gather(residual, coil, gradient)
-                        squares.append(square)
-                        if total is not None:
-                            add_conjugate_product(
-                                ahead[0].reshape(-1), residual.reshape(-1), total[coil].reshape(-1)
-                            )
-                gradient *= np.float32(length)
-                np.subtract(ahead, gradient, out=result[:, frame])
+                for parts in zip(
+                    x[:, frame], before[:, frame], ahead, result[:, frame], strict=True
+                ):
+                    _extrapolate(np.float32(momentum), *(each.ravel().view("f4") for each in parts))
+                if (samples := self.frames[frame]) is None:
+                    continue
+                image = samples.buffer()
+                for coil in range(maps.shape[1]):
+                    coils.spread(ahead, coil, image)
+                    residual, square = samples.residual(image, coil)
+                    squares.append(square)
+                    for weights, target in zip(downhill[:, coil], result[:, frame], strict=True):
+                        add_conjugate_product(weights.ravel(), residual.ravel(), target.ravel())
+                    if total is not None:
+                        add_conjugate_product(
+                            ahead[0].ravel(), residual.ravel(), total[coil].ravel()
+                        )
             return squares, total
 
         numbers = np.arange(len(self.frames))
@@ -75,3 +77,11 @@ class Misfit:
         misfit = math.sqrt(abs(math.fsum(square for squares, _ in parts for square in squares)))
         totals = [total for _, total in parts if total is not None]
         return Step(result, misfit, reduce(np.add, totals) if totals else None)
+
+
+@kernel
+def _extrapolate(
+    momentum: np.float32, now: np.ndarray, before: np.ndarray, ahead: np.ndarray, copy: np.ndarray
+) -> None:
+    for n in range(len(now)):
+        ahead[n] = copy[n] = now[n] + momentum * (now[n] - before[n])

@@ -82,7 +82,7 @@ class TrajectorySamples(Samples):
 
     def residual(self, image: np.ndarray, coil: int) -> tuple[np.ndarray, float]:
         difference = self._fourier.forward(image[None]) - self._data[coil]
-        return self._fourier.adjoint(difference)[0], vectors.norm(difference) ** 2
+        return self._fourier.adjoint(difference)[0], float(np.vdot(difference, difference).real)
 
     def norm(self) -> float:
         return spectral_norm(self._fourier, self.buffer()[None])
