@@ -8,6 +8,8 @@ from l0dist.errors import InputError
 FILE_NAME = "connection.json"
 #: With an upload: the files that it was read from, as a JSON list.
 SOURCES_HEADER = "L0dist-Sources"
+#: With an upload: how it was read, as the JSON of a request's `input`. It is only ever shown.
+ORIGIN_HEADER = "L0dist-Origin"
 
 
 def read_connection(workspace: Path) -> dict[str, str]:

@@ -50,6 +50,11 @@ class State(StrEnum):
     def is_final(self) -> bool:
         return self not in (State.QUEUED, State.RUNNING)
 
+    @property
+    def is_stopped(self) -> bool:
+        """Whether the job ended short of its result, and so can be retried."""
+        return self in (State.FAILED, State.CANCELLED)
+
 
 class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -84,6 +89,8 @@ class Files(Strict):
 
 #: The fields of `Files` in release 0.1.0, whose digests of requests are still in workspaces.
 _FIRST_FIELDS = ("path", "rhs", "reference", "mask", "maps", "trajectory", "axes", "variable")
+#: The fields of `JobRequest` that were added since.
+_LATER_FIELDS = ("batch",)
 
 
 class JobRequest(Strict):
@@ -94,7 +101,8 @@ class JobRequest(Strict):
     grid: Options | list[Options] | None = Field(
         None, description="For a sweep: values for each option, or a list of such grids."
     )
-    name: Annotated[str, Field(max_length=200)] = ""
+    name: str = Field("", max_length=200, description="By default, that of the input's file.")
+    batch: Text | None = Field(None, description="A name shared by jobs that belong together.")
     priority: int = Field(0, ge=-(10**6), le=10**6, description="Higher runs first.")
     idempotency_key: Text | None = Field(
         None, description="Sending the same request with the same key again gives the same job."
@@ -108,7 +116,8 @@ class JobRequest(Strict):
 
     def digest(self) -> str:
         """What tells a repeated request from another. Fields added later count only if set."""
-        fields = self.model_dump()
+        unset = {name for name in _LATER_FIELDS if getattr(self, name) is None}
+        fields = self.model_dump(exclude=unset)
         if files := fields["input"]:
             fields["input"] = {
                 k: v for k, v in files.items() if v is not None or k in _FIRST_FIELDS
@@ -143,13 +152,22 @@ class Progress(BaseModel):
 class JobStatus(BaseModel):
     id: str
     name: str
+    batch: str | None
     kind: Kind
+    input: dict[str, JsonValue] | None = Field(
+        description="The fields of `Files` that were given. Null for arrays from no file."
+    )
     method: str
+    options: dict[str, JsonValue]
+    grid: JsonValue
+    idempotency_key: str | None
     state: State
     priority: int
     attempts: int = Field(description="How often it has been started.")
     failures: int = Field(description="The attempts that crashed, which count against `retries`.")
     error: str | None = Field(description="Why it failed, or why it was last started again.")
+    notes: list[str] = Field(description="On the input; once it has succeeded, also on the run.")
+    warnings: list[str] = Field(description="The doubts among the notes.")
     submitted: float = Field(description="Seconds since 1970, as are `started` and `finished`.")
     started: float | None
     finished: float | None
@@ -160,6 +178,12 @@ class JobStatus(BaseModel):
     record: dict[str, Any] | None = Field(
         None, description="Fingerprint, settings, versions and timings. Left out of lists."
     )
+
+
+class BatchStatus(BaseModel):
+    name: str
+    submitted: float = Field(description="When its latest job was, in seconds since 1970.")
+    counts: dict[State, int]
 
 
 class Worker(BaseModel):

@@ -72,7 +72,7 @@ def serve(configuration: Configuration) -> None:
         dispatcher = Dispatcher(workspace, queue, link)
         dispatcher.start()
         intake = Intake(workspace, queue, roots, link, configuration.max_upload)
-        api = Api(queue, intake, dispatcher, link, Waiters(queue))
+        api = Api(queue, intake, dispatcher, link, Waiters(queue), workspace, roots)
         application = make_application(api, token, configuration.max_upload)
         gc.freeze()  # A full collection of all that is imported would stall a request for 100 ms.
 

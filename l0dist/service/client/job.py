@@ -1,9 +1,11 @@
 """A job, as its user sees it."""
 
+import json
 import math
 import tempfile
 import time
 import warnings
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -32,15 +34,26 @@ class JobStatus(dict[str, Any]):
 
     @property
     def notes(self) -> list[str]:
-        """What a job that has succeeded noted about its input and run. Doubts begin "warning: "."""
-        return list((self.get("record") or {}).get("notes") or ())
+        """On the job's input, and once it has succeeded on its run. Doubts begin "warning: "."""
+        return list(self.get("notes") or (self.get("record") or {}).get("notes") or ())
+
+    @property
+    def is_stopped(self) -> bool:
+        """Whether the job failed or was cancelled, and so can be retried."""
+        return self.state in ("failed", "cancelled")
 
     def summary(self) -> dict[str, str]:
         counted = self.progress and self.progress["total"]
         layout = "{stage} {done} of {total}" if counted else "{stage}"
         progress = self.progress and layout.format(**self.progress)
+        files = dict(self.get("input") or {})
         rows = {
-            **{name: self[name] for name in ("id", "name", "state", "kind", "method")},
+            **{name: self.get(name) for name in ("id", "name", "batch", "state", "kind")},
+            "input": files.pop("path", None),
+            "read with": _assignments(files),
+            "method": self.method,
+            "options": _assignments(self.get("options") or {}),
+            "grid": self.get("grid") and json.dumps(self.grid),
             "progress": progress,
             "converged": {True: "yes", False: "no"}.get(self.converged),
             "attempts": self.attempts,
@@ -56,6 +69,10 @@ class JobStatus(dict[str, Any]):
             raise RunError(f"job {self.id} failed: {self.error}")
         if self.state != "succeeded":
             raise WaitTimeoutError(f"job {self.id} is still {self.state}")
+
+
+def _assignments(values: dict[str, Any]) -> str:
+    return " ".join(f"{name}={value}" for name, value in values.items())
 
 
 class Job:
@@ -88,25 +105,32 @@ class Job:
             if on_status:
                 on_status(status)
 
-    def result(self, timeout: float | None = None) -> Any:
+    def result(self, timeout: float | None = None, *, partial: bool = False) -> Any:
         """Wait, and return what `reconstruct`, `solve` or `sweep` would have, or raise.
 
-        Each doubt in the job's notes is a ResultWarning.
+        With `partial`, a sweep that was cancelled or failed gives the points that it had finished,
+        and no winner. Each doubt in the job's notes is a ResultWarning.
         """
         from l0dist.service.archive import unpack
-        from l0dist.service.jobs.results import restore
+        from l0dist.service.jobs.results import finished_points, restore
 
         status = self.wait(timeout)
-        status.raise_unless_succeeded()
+        partial = partial and status.is_stopped and status.kind == "sweep"
+        if not partial:
+            status.raise_unless_succeeded()
         for note in status.notes:
             if note.startswith("warning: "):
                 warnings.warn(note.removeprefix("warning: "), ResultWarning, stacklevel=2)
         owner = tempfile.TemporaryDirectory(prefix="l0dist-result-")
-        archive = Path(owner.name, "result.tar")
+        archive, query = Path(owner.name, "result.tar"), {"partial": True} if partial else {}
         with naming_full_disk(f"{tempfile.gettempdir()}, the folder for downloads (TMPDIR)"):
-            self._transport.call("GET", f"{self._path}/result", save_to=archive)
+            self._transport.call("GET", f"{self._path}/result", save_to=archive, params=query)
             unpack(archive, archive.parent)
         archive.unlink()
+        if partial:
+            sweep = finished_points(archive.parent / "result.zarr", status.grid, status.options)
+            weakref.finalize(sweep.store, owner.cleanup)
+            return sweep
         return restore(archive.parent, owner.cleanup)
 
     def inputs(self) -> list[str]:
@@ -119,6 +143,10 @@ class Job:
     def cancel(self) -> JobStatus:
         """Stop the job. One that has already ended is left as it is."""
         return JobStatus(self._transport.call("POST", f"{self._path}/cancel"))
+
+    def retry(self) -> JobStatus:
+        """Queue a failed or cancelled job again. It resumes from what it had done."""
+        return JobStatus(self._transport.call("POST", f"{self._path}/retry"))
 
     def delete(self) -> None:
         """Delete a job that has ended, with its input and result."""

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, Self
 
 from l0dist.formats.sources import FILE_OPTIONS, VALUE_OPTIONS, exists, split_variable
 from l0dist.service.client.job import Job, JobStatus
-from l0dist.service.client.transport import Transport, sources_header
+from l0dist.service.client.transport import Transport, origin_header, sources_header
 from l0dist.service.refusals import ForbiddenPathError
 
 if TYPE_CHECKING:
     from l0dist.service.jobs.bundle import Bundle
 
-_JOB_FIELDS = ("name", "priority", "idempotency_key", "retries", "time_limit", "grid")
+_JOB_FIELDS = ("name", "batch", "priority", "idempotency_key", "retries", "time_limit", "grid")
 _FILE_FIELDS = ("rhs", "reference", *FILE_OPTIONS)
 _PAGE = 1000
 
@@ -40,9 +40,9 @@ class Service:
     def submit(self, subject: Any, method: str | None = None, **options: Any) -> Job:
         """Submit a Scan, a scan's file, or a pair (A, b). Once this returns, the job is safe.
 
-        `options` are the method's, and any of: `name`, `priority`, `idempotency_key`, `retries`,
-        `time_limit` (seconds); `grid`, which makes the job a sweep, with `reference`, `score` and
-        `draws`; and, for a file, `rhs` and the arguments of `l0dist.read`.
+        `options` are the method's, and any of: `name`, `batch`, `priority`, `idempotency_key`,
+        `retries`, `time_limit` (seconds); `grid`, which makes the job a sweep, with `reference`,
+        `score` and `draws`; and, for a file, `rhs` and the arguments of `l0dist.read`.
 
         The service reads a file that is under one of its data roots. Any other is read here, and
         its arrays are uploaded.
@@ -71,9 +71,9 @@ class Service:
         from l0dist.service.jobs.inputs import gather
 
         files_read = [value for name, value in sources.items() if name not in VALUE_OPTIONS]
-        return self._upload(
-            request, gather(subject, **sources), sources_header(subject, *files_read)
-        )
+        in_files = {name: value for name, value in sources.items() if _is_named(name, value)}
+        headers = sources_header(subject, *files_read) | origin_header(_as_files(subject, in_files))
+        return self._upload(request, gather(subject, **sources), headers)
 
     def _upload(self, request: dict[str, Any], bundle: "Bundle", sources: dict[str, str]) -> Job:
         header = bundle.header(request=request)
@@ -86,22 +86,34 @@ class Service:
         return Job(self._transport, self._transport.call("POST", path, **options)["id"])
 
     def job(self, job_id: str) -> Job:
-        """A job that any process submitted."""
-        job = Job(self._transport, job_id)
-        job.status()
-        return job
+        """A job that any process submitted, by its id or a start of it that no other id has."""
+        return Job(self._transport, Job(self._transport, job_id).status().id)
 
-    def jobs(self, state: str | None = None, limit: int | None = None) -> list[JobStatus]:
-        """The status of each job, or of the newest `limit`, the newest first."""
+    def jobs(
+        self,
+        state: str | None = None,
+        limit: int | None = None,
+        *,
+        batch: str | None = None,
+        search: str | None = None,
+    ) -> list[JobStatus]:
+        """The status of each job, or of the newest `limit`, the newest first.
+
+        Each word of `search` must be in a job's name, batch, input, method, kind or error, in any
+        case, or be the start of its id.
+        """
+        filters = {"state": state, "batch": batch, "search": search}
+        filters = {name: value for name, value in filters.items() if value}
         found: dict[str, JobStatus] = {}
         for offset in itertools.count(0, _PAGE):
             count = _PAGE if limit is None else min(_PAGE, limit - offset)
-            query = {"limit": count, "offset": offset, **({"state": state} if state else {})}
+            query = {"limit": count, "offset": offset, **filters}
             page = self._transport.call("GET", "jobs", params=query) if count > 0 else []
             found |= {item["id"]: JobStatus(item) for item in page}
             if len(page) < _PAGE:
                 break
-        return list(found.values())
+        # A service of release 0.1.0 ignores `batch`, and would have all its jobs taken for one.
+        return [job for job in found.values() if batch is None or job.get("batch") == batch]
 
     def delete_jobs(self, older_than: float) -> list[str]:
         """Delete, with their data, the jobs that ended over `older_than` seconds ago."""
@@ -132,6 +144,11 @@ def _as_files(subject: Any, sources: dict[str, Any]) -> dict[str, Any] | None:
         return None
     values = {name: _plain(sources[name]) for name in VALUE_OPTIONS if name in sources}
     return {role: _located(os.fspath(path)) for role, path in paths.items()} | values
+
+
+def _is_named(role: str, source: Any) -> bool:
+    """Whether a request's `input` could hold this, as it could not an array in memory."""
+    return role in VALUE_OPTIONS or (role != "x0" and isinstance(source, str | os.PathLike))
 
 
 def _plain(value: Any) -> Any:

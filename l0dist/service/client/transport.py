@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 import httpx
 
 from l0dist.errors import InputError
-from l0dist.service.connection import SOURCES_HEADER, read_connection
+from l0dist.service.connection import ORIGIN_HEADER, SOURCES_HEADER, read_connection
 from l0dist.service.http.network import is_loopback
 from l0dist.service.refusals import UnavailableError, error_from
 
@@ -26,6 +26,12 @@ def sources_header(*sources: object) -> dict[str, str]:
     paths = [name if "://" in name else str(Path(name).expanduser().absolute()) for name in names]
     # An answer in JSON could not carry a name that is not Unicode.
     return {SOURCES_HEADER: json.dumps([path for path in paths if path.isprintable()])}
+
+
+def origin_header(files: dict[str, Any] | None) -> dict[str, str]:
+    """Says how an upload was read, for the job to show."""
+    named = files and all(str(value).isprintable() and value != "" for value in files.values())
+    return {ORIGIN_HEADER: json.dumps(files)} if named else {}
 
 
 class Transport:

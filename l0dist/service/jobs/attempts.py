@@ -64,10 +64,12 @@ class AttemptFolder:
         (self.path / "claim").unlink(missing_ok=True)
         (self.path / "lease").touch()
 
-    def tidy(self) -> None:
-        """Keep only what a finished job still needs."""
-        for path in (self.work, *(folder.path for folder in self._earlier())):
-            remove(path)
+    def tidy(self, keep_work: bool = False) -> None:
+        """Keep only what a job that has ended still needs."""
+        for folder in self._earlier():
+            remove(folder.path)
+        if not keep_work:
+            remove(self.work)
 
     def _earlier(self) -> list["AttemptFolder"]:
         folders = (AttemptFolder(self.job_folder, number) for number in range(1, self.number))

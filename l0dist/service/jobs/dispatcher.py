@@ -7,16 +7,17 @@ from contextlib import suppress
 from typing import Any
 
 from l0dist.cluster.machine import format_memory
-from l0dist.service.jobs import admission
+from l0dist.service.jobs import admission, labels
 from l0dist.service.jobs.admission import Placement
 from l0dist.service.jobs.attempts import AttemptFolder
 from l0dist.service.jobs.execution import AttemptSpec
 from l0dist.service.jobs.link import ClusterState, Link
 from l0dist.service.jobs.queue import JobRow, Queue
+from l0dist.service.jobs.roots import check_unchanged
 from l0dist.service.jobs.running import GRACE_SECONDS, Attempt, Verdict
 from l0dist.service.jobs.workspace import Workspace
 from l0dist.service.models import State
-from l0dist.service.refusals import UnknownJobError
+from l0dist.service.refusals import ConflictError, UnknownJobError
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +59,28 @@ class Dispatcher:
             if not job.state.is_final:
                 self._move(job, State.CANCELLED, error=None)
             return self._queue.get(job_id)
+
+    def retry(self, job_id: str) -> JobRow:
+        """Queue a stopped job again. One that is already waiting or running is left as it is."""
+        job = self._queue.get(job_id)
+        if job.state.is_stopped and job.request.input and job.stamps is not None:
+            check_unchanged(job.request.input, job.stamps)
+        with self._lock:
+            job = self._queue.get(job_id)
+            if job.state is State.SUCCEEDED:
+                raise ConflictError(f"job {job_id} has succeeded, so there is nothing to retry")
+            if job.state.is_stopped:
+                job = self._queue.retry(job)
+                log.info("job %s is retried", job_id)
+            return job
+
+    def settle(self, job_id: str) -> None:
+        """Give a stopped job's last attempt the time to write what it had finished."""
+        while any(
+            attempt.spec.job.id == job_id and attempt.stopped and not attempt.overdue
+            for attempt in list(self._attempts)
+        ):
+            time.sleep(0.02)
 
     def delete(self, job_id: str) -> None:
         self._queue.delete(job_id)
@@ -106,7 +129,7 @@ class Dispatcher:
                     self._interrupted(job, "the service was interrupted")
         for attempt in self._active():
             job, limit = attempt.spec.job, attempt.spec.job.request.time_limit
-            if limit and job.seconds + attempt.seconds > limit:
+            if limit and job.seconds - job.earlier_seconds + attempt.seconds > limit:
                 self._move(job, State.FAILED, error=f"it reached its time limit of {limit:g} s")
             elif (attempt.view.client, attempt.view.scheduler_id) != (
                 view.client,
@@ -196,12 +219,15 @@ class Dispatcher:
             self._workspace.remove_job(job_id)
             return
         if job.state.is_final:
-            self.folder(job).tidy()
+            self.folder(job).tidy(keep_work=job.state.is_stopped)  # A retry resumes from it.
 
     def _record_verdict(self, attempt: Attempt, verdict: Verdict, cause: str | None) -> None:
         job = attempt.spec.job
         if verdict is Verdict.SUCCEEDED and (outcome := attempt.spec.folder.outcome()):
-            self._move(job, State.SUCCEEDED, error=None, converged=outcome["converged"])
+            notes = labels.listable(outcome["record"].get("notes", job.notes))
+            self._move(
+                job, State.SUCCEEDED, error=None, converged=outcome["converged"], notes=notes
+            )
         elif verdict is Verdict.FAILED:
             self._move(job, State.FAILED, error=cause)
         elif verdict is Verdict.INTERRUPTED or self.draining:
@@ -215,7 +241,7 @@ class Dispatcher:
                 self._move(job, State.QUEUED, error=cause, failures=failures)
 
     def _interrupted(self, job: JobRow, cause: str | None) -> None:
-        if job.attempts < MAX_ATTEMPTS:
+        if job.attempts - job.earlier_attempts < MAX_ATTEMPTS:
             self._move(job, State.QUEUED, error=cause)
         else:
             self._move(job, State.FAILED, error=f"{cause}, and it was started {job.attempts} times")

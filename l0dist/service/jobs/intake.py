@@ -2,13 +2,14 @@
 
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from l0dist.errors import InputError
 from l0dist.formats.lazy import EAGER_BYTES
-from l0dist.service.jobs import inputs
+from l0dist.service.jobs import inputs, labels
 from l0dist.service.jobs.bundle import Bundle, open_bundle, parse_header
 from l0dist.service.jobs.link import Link
 from l0dist.service.jobs.queue import JobRow, Queue
@@ -41,8 +42,11 @@ class Intake:
             if not self._queue.holds(job_id):
                 self._workspace.remove_job(job_id)
 
-    def accept_files(self, request: JobRequest) -> JobRow:
-        """Small input is copied. Large input stays where it is, and must stay as it is."""
+    def accept_files(self, request: JobRequest, into: Path | None = None) -> JobRow:
+        """Small input is copied. Large input stays where it is, and must stay as it is.
+
+        `into` is from the caller's own `new_input`, if it has put files in the job's folder.
+        """
         if request.input is None:
             raise InputError("the request names no input: give input.path, or upload the arrays")
         # This comes first: a client whose path is refused uploads instead, under the same key.
@@ -54,13 +58,14 @@ class Intake:
         request = request.model_copy(update={"input": files})
         stamps = stamp(files.paths.values())
         bundle = inputs.gather(**files.model_dump())
-        with self.new_input() as path:
+        with nullcontext(into) if into else self.new_input() as path:
             copied = bundle.array_bytes <= EAGER_BYTES
             estimate = self._estimate(request, bundle)
             if copied:
                 self._copy(bundle, path, files, stamps)
             check_unchanged(files, stamps)
-            return self._add(path, request, digest, None if copied else stamps, estimate)
+            job = JobRow(path.parent.name, request, digest, None if copied else stamps, estimate)
+            return self._add(job, bundle)
 
     def _copy(self, bundle: Bundle, path: Path, files: Files, stamps: Stamps) -> None:
         # Many jobs on one file, as when trying options, share one copy.
@@ -84,29 +89,33 @@ class Intake:
             raise InputError("an upload brings its own arrays, so it cannot name an input")
         if not self._queue.knows_key(request.idempotency_key):
             self._queue.check_room()
-        if length + _SPARE_DISK_BYTES > shutil.disk_usage(self._workspace.folder).free:
-            raise TooLargeError(f"the workspace's disk has no room for {length:,} bytes")
+        self.check_disk(length)
         return request
 
-    def accept_upload(self, path: Path, request: JobRequest, digest: str) -> JobRow:
+    def check_disk(self, length: int) -> None:
+        if length + _SPARE_DISK_BYTES > shutil.disk_usage(self._workspace.folder).free:
+            raise TooLargeError(f"the workspace's disk has no room for {length:,} bytes")
+
+    def accept_upload(
+        self, path: Path, request: JobRequest, digest: str, origin: Files | None = None
+    ) -> JobRow:
+        """`origin` says what the arrays were read from. It is shown, and never opened."""
         if earlier := self._queue.repeated(request.idempotency_key, digest):
             return earlier
-        return self._add(path, request, digest, None, self._estimate(request, open_bundle(path)))
+        bundle = open_bundle(path)
+        job = JobRow(path.parent.name, request, digest, None, self._estimate(request, bundle))
+        return self._add(replace(job, origin=origin or labels.origin_of(bundle)), bundle)
 
     def _estimate(self, request: JobRequest, bundle: Bundle) -> Estimate:
         return validate(request, bundle, len(self._link.view.workers), self._link.largest_worker)
 
-    def _add(
-        self,
-        path: Path,
-        request: JobRequest,
-        digest: str,
-        stamps: Stamps | None,
-        estimate: Estimate,
-    ) -> JobRow:
-        if stamps is None:
+    def _add(self, job: JobRow, bundle: Bundle) -> JobRow:
+        if job.stamps is None:
+            path = self._workspace.input_file(job.id)
             flush(path, path.parent, self._workspace.jobs)
-        return self._queue.add(JobRow(path.parent.name, request, digest, stamps, estimate))
+        name = job.request.name or labels.default_name(job.input)
+        request = job.request.model_copy(update={"name": name})
+        return self._queue.add(replace(job, request=request, notes=labels.notes_of(bundle)))
 
 
 def _linked(path: Path, target: Path) -> bool:

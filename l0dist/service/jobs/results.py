@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from l0dist.service.jobs.attempts import VERSION, AttemptFolder, History, NoResu
 from l0dist.solvers.result import Result, Status
 from l0dist.store.locations import read_json, write_json
 from l0dist.store.results import open_result, write_result
+
+if TYPE_CHECKING:
+    from l0dist.sweeps.result import Sweep
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,24 @@ def restore(folder: Path, cleanup: Callable[[], None]) -> Any:
         scan_axes=tuple(details["scan_axes"]),
         voxel_size=stored.record["voxel_size"],
     )
+
+
+def finished_points(location: Path, grid: Any, options: Mapping[str, Any]) -> "Sweep":
+    """What a sweep's store holds, in the order of its grid, however far the sweep got."""
+    from l0dist.store.sweeps import SweepStore
+    from l0dist.sweeps.grid import expand, key_of
+    from l0dist.sweeps.result import Sweep
+    from l0dist.sweeps.study import RERUN
+
+    points = expand(grid, options.get("draws"), options.get("draw_seed", 0))
+    names = list({name: None for point in points for name in point})
+    places = {key_of(point): place for place, point in reversed(list(enumerate(points)))}
+    store, order = SweepStore(location), {}
+    for record in store.records():
+        point = {name: value for name, value in record["parameters"].items() if name in names}
+        order[record["key"]] = places.get(key_of(point), len(points))
+    keys = sorted((key for key in order if not key.endswith(RERUN)), key=order.__getitem__)
+    return Sweep(store, keys, names)
 
 
 def plain(value: Any) -> Any:

@@ -18,7 +18,7 @@ class Roots:
         for folder in folders:
             if not folder.is_dir():
                 raise InputError(f"the data root {folder} is not a folder")
-        self._folders = [folder.resolve() for folder in folders]
+        self.folders = [folder.resolve() for folder in folders]
         self._private = [path.resolve() for path in private]
 
     def confine(self, files: Files) -> Files:
@@ -33,24 +33,25 @@ class Roots:
 
     def _find(self, text: str) -> Path | None:
         """A relative path is looked for under each root; an absolute one is left as it is."""
-        choices = (folder / text for folder in self._folders)
+        choices = (folder / text for folder in self.folders)
         return next((path for path in choices if any(map(os.path.exists, files_of(path)))), None)
 
     def _confine(self, text: str) -> Path:
         if "://" in text or not text.isprintable():
             raise ForbiddenPathError(f"{text!r} is not a path under one of the data roots")
         try:
-            path = self._find(text) or self._folders[0] / text
-            allowed = self._holds(path) and all(map(self._holds, _opened(path)))
+            path = self._find(text) or self.folders[0] / text
+            allowed = self.holds(path) and all(map(self.holds, _opened(path)))
         except OSError as error:
             raise InputError(f"{text}: {error.strerror}") from error
         if not allowed:
             raise ForbiddenPathError(f"{text} is outside the service's data roots (--data-root)")
         return path
 
-    def _holds(self, path: Path) -> bool:
+    def holds(self, path: Path) -> bool:
+        """Whether a path leads under a root, and not to one of the service's private files."""
         real = Path(os.path.realpath(path))
-        inside = any(map(real.is_relative_to, self._folders))
+        inside = any(map(real.is_relative_to, self.folders))
         return inside and not any(map(real.is_relative_to, self._private))
 
 
