@@ -8,7 +8,7 @@ from l0dist.errors import Error
 if TYPE_CHECKING:
     from l0dist.mri.scan import Scan
     from l0dist.reconstruction.pipeline import reconstruct
-    from l0dist.reconstruction.result import Reconstruction
+    from l0dist.reconstruction.result import Reconstruction, open_result
     from l0dist.reconstruction.sparse import solve
     from l0dist.service.client.service import connect
     from l0dist.solvers.coherence import mutual_coherence, uniqueness_bound
@@ -31,6 +31,7 @@ __all__ = [
     "Status",
     "connect",
     "mutual_coherence",
+    "open_result",
     "open_sweep",
     "random_problem",
     "read",
@@ -50,6 +51,7 @@ _HOMES = {
     "Status": "solvers.result",
     "connect": "service.client.service",
     "mutual_coherence": "solvers.coherence",
+    "open_result": "reconstruction.result",
     "open_sweep": "sweeps.result",
     "random_problem": "sweeps.generators",
     "read": "store.reading",

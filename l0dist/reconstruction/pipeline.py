@@ -20,6 +20,10 @@ import numpy as np
 from l0dist.cluster.start import Launcher, embedded_cluster
 from l0dist.cluster.tasks import Tasks
 from l0dist.errors import InputError
+from l0dist.formats.contents import Contents, is_numeric
+from l0dist.formats.infer.assembly import assemble
+from l0dist.formats.infer.conventions import centred
+from l0dist.formats.options import ReadOptions
 from l0dist.mri.coils.calibration import Calibration, calibrate, choose_blocks, measure_level
 from l0dist.mri.delays import with_delays_corrected
 from l0dist.mri.scan import Scan
@@ -28,6 +32,9 @@ from l0dist.mri.sources import InMemory, Source
 from l0dist.mri.survey import Findings, Portion, Survey, conclude, portions
 from l0dist.reconstruction import planner
 from l0dist.reconstruction.ingest import Staged, is_on_disk
+from l0dist.reconstruction.like import DEFAULT_METHOD, Like, settings_like
+from l0dist.reconstruction.maps import MapEstimator
+from l0dist.reconstruction.notebook import shown_in_notebook
 from l0dist.reconstruction.output import Ending, Output, open_output
 from l0dist.reconstruction.planner import Plan
 from l0dist.reconstruction.record import Stopwatch, make_record, warn_of
@@ -45,9 +52,10 @@ _MANY_SAMPLES = 2**24
 
 
 def reconstruct(
-    scan: Scan | Location,
-    method: str = "frame",
+    scan: Scan | Location | np.ndarray,
+    method: str = DEFAULT_METHOD,
     *,
+    like: Like | None = None,
     client: "Client | None" = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -58,7 +66,10 @@ def reconstruct(
     prior: Callable[[np.ndarray, float], np.ndarray] | None = None,
     **options: Any,
 ) -> Reconstruction:
-    """Reconstruct a Scan, or the scan in a file.
+    """Reconstruct a Scan, the scan in a file, or an array of k-space, whose axes are inferred.
+
+    `like` is an earlier result, its record, or a file that holds either: its method and options
+    apply wherever none is given here.
 
     `options` are the method's, and `joint`: the axis to solve as one series, or "none". By default
     that is a time or echo axis along which the sampling differs. `prior(image, threshold)` returns
@@ -75,9 +86,11 @@ def reconstruct(
     Each doubt about the image is raised as a `ResultWarning`, and kept in the result's `notes`.
     """
     clock = Stopwatch()
-    scan, settings = _scan_of(scan), Settings.parse(method, options | {"prior": prior})
+    scan = given = _scan_of(scan)
+    settings = Settings.parse(*settings_like(like, method, options | {"prior": prior}))
     resources = planner.Resources.of(client, workers, memory_limit, split, hooks)
     with ExitStack() as stack:
+        hooks = stack.enter_context(shown_in_notebook(hooks))
         launcher = None
         if client is None and workers != 0 and np.prod(scan.shape) > _MANY_SAMPLES:
             launcher = stack.enter_context(closing(Launcher()))  # It imports while we read.
@@ -113,17 +126,30 @@ def reconstruct(
     statuses = [ending.status for ending in endings]
     history = endings[0].history if len(endings) == 1 else []
     axes = plan.partition.image_axes
-    return Reconstruction(image, axes, statuses, history, record, plan, scan.axes, scan.voxel_size)
+    maps = MapEstimator(given, survey.fingerprint, plan, calibration, settings)
+    return Reconstruction(
+        image, axes, statuses, history, record, plan, scan.axes, scan.voxel_size, maps
+    )
 
 
 def _scan_of(given: Any) -> Scan:
-    scan = read(given) if isinstance(given, str | os.PathLike) else given
-    if not isinstance(scan, Scan):
+    if isinstance(given, Scan):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return read(given)
+    dtype = getattr(given, "dtype", None)
+    if not (hasattr(given, "shape") and isinstance(dtype, np.dtype) and is_numeric(dtype)):
         raise InputError(
-            f"reconstruct takes a Scan or a file's path, not {type(scan).__name__}: "
-            "name an array's axes with l0dist.Scan(kspace, axes='coil,y,x')"
+            "reconstruct takes a Scan, a file's path or a NumPy array of numbers, "
+            f"not {type(given).__name__}"
         )
-    return scan
+    try:
+        scan, peaks = assemble(Contents("NumPy", {"": given}), ReadOptions())
+        return centred(scan, peaks, None) if peaks else scan
+    except InputError as error:
+        raise InputError(
+            f"{error}; in Python, name an array's axes with l0dist.Scan(kspace, axes='coil,y,x')"
+        ) from error
 
 
 def check(scan: Scan, client: Any, hooks: Hooks) -> Survey:

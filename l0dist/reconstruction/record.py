@@ -23,6 +23,8 @@ from l0dist.solvers.result import Status, overall_status
 
 #: Raised whenever calibration or the model changes images, so that older work is not continued.
 REVISION = 2
+#: Of the record's own keys. A record that does not say is of version 1.
+VERSION = 1
 _LIBRARIES = ("numpy", "scipy", "numba", "pyfftw", "finufft", "dask", "distributed", "zarr")
 
 
@@ -82,6 +84,7 @@ def make_record(
         "input": scan.source,
         "notes": [*scan.notes, *plan.notes, *notes, *found],
         "axes": list(partition.image_axes),
+        "scan_axes": list(scan.axes),
         "shape": list(partition.image_shape),
         "voxel_size": {axis: float(size) for axis, size in scan.voxel_size.items()},
         "geometry": scan.geometry and scan.geometry.to_json(),
@@ -94,6 +97,7 @@ def make_record(
         "plan": plan.to_json(),
         "revision": revision_of(settings),
         "versions": versions(),
+        "record_version": VERSION,
     }
 
 
