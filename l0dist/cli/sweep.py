@@ -106,7 +106,7 @@ def sweep(
         )
     say_notes(done.notes)
     print(json.dumps(done.summary()) if as_json else _report(done))
-    files.write(done, None if rhs else subject)
+    files.write(done)
 
 
 def parse_grid(assignments: list[str]) -> dict[str, Any]:
@@ -180,11 +180,11 @@ class _Outputs:
         for path in filter(None, (self._table, plot)):
             check_free(path, overwrite)
 
-    def write(self, done: "Sweep", scan: Any) -> None:
+    def write(self, done: "Sweep") -> None:
         from l0dist.store.locations import remove
 
         try:
-            self._write(done, scan)
+            self._write(done)
         except InputError:
             if not self._is_folder and not done.summary()["best"]:
                 remove(self.store)
@@ -192,7 +192,7 @@ class _Outputs:
         if not self._is_folder:
             remove(self.store)
 
-    def _write(self, done: "Sweep", scan: Any) -> None:
+    def _write(self, done: "Sweep") -> None:
         from l0dist.store.locations import is_remote, join
         from l0dist.store.writing import write
 
@@ -201,18 +201,10 @@ class _Outputs:
         if self._is_folder and not is_remote(self.store):
             done.to_csv(join(self.store, "table.csv"), overwrite=True)
         winner = done.best
-        axes = winner.axes or ("x",)
-        labels: dict[str, Any] = {}
-        if scan:
-            labels = {
-                "scan_axes": scan.axes,
-                "voxel_size": scan.voxel_size,
-                "geometry": scan.geometry,
-            }
         if self._is_folder:
-            write(join(self.store, "best.zarr"), winner.image, axes, overwrite=True, **labels)
+            write(join(self.store, "best.zarr"), winner, overwrite=True)
         for path in self._images:
-            write(path, winner.image, axes, overwrite=self._overwrite, **labels)
+            write(path, winner, overwrite=self._overwrite)
         if self._plot:
             from l0dist.plots import score_curve
             from l0dist.plots.figure import save_png

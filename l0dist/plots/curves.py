@@ -17,6 +17,7 @@ _MOST_LINES = 12
 _MOST_TICKS = 16
 # Curves of success often coincide, and must show through each other.
 _MARKERS, _HOLLOW = "os^vDx+*", {"fillstyle": "none", "linewidth": 1.2}
+_STAR = {"marker": "*", "linestyle": "", "markersize": 14, "color": "k", "markeredgecolor": "w"}
 _SUPPORT = "support_recovery"
 _NAMES = {
     "held_out": "held-out error",
@@ -43,10 +44,9 @@ def score_curve(sweep: Sweep, x: str | None = None, *, value: str = "score") -> 
     for name, group in _groups(table, others):
         means = group.groupby(x, observed=True)[value].mean()
         axis.plot(list(means.index), means.to_numpy(float), style, label=name, markersize=4)
-    if value == "score" and table["score"].notna().any():
-        winner = table.loc[sweep.ranked().index[0]]
-        if "seed" not in varied:
-            axis.plot([winner[x]], [winner[value]], "k*", markersize=12, label="best")
+    if sweep.best_row is not None and "seed" not in varied:
+        winner = table.loc[sweep.best_row]
+        axis.plot([winner[x]], [winner[value]], label="best", **_STAR)
     axis.set(xlabel=plain(x), ylabel=_value_name(sweep, value))
     axis.set(yscale=_scale(table[value], 100))
     if _is_numeric(table[x]):
@@ -68,6 +68,11 @@ def heat_map(
     figure, ((axis,),) = panels(1, 1, 6, 4)
     colours = {"cmap": "viridis" if higher else "viridis_r", "norm": _scale(table[value], 100)}
     figure.colorbar(_draw_cells(axis, cells, **colours), label=_value_name(sweep, value))
+    if sweep.best_row is not None and "seed" not in varied:
+        winner = table.loc[sweep.best_row]
+        if winner[x] in cells.columns and winner[y] in cells.index:
+            axis.plot(cells.columns.get_loc(winner[x]), cells.index.get_loc(winner[y]), **_STAR)
+            axis.set_title("★ best", fontsize=9, loc="right")
     return figure
 
 
@@ -150,8 +155,14 @@ def convergence(source: Any, metric: str | None = None) -> Figure:
 
 def _histories(source: Any) -> dict[str, list[dict[str, float]]]:
     if isinstance(source, Sweep):
-        leaders = source.ranked().dropna(subset="score").head(6)
-        return {describe(source.setting(row)): source.history(row) for row in leaders.index}
+        leaders, marks = (
+            source.ranked().dropna(subset="score").head(6),
+            {source.best_row: " ★ best"},
+        )
+        return {
+            describe(source.setting(row)) + marks.get(row, ""): source.history(row)
+            for row in leaders.index
+        }
     if isinstance(source, Mapping):
         return {str(name): result.history for name, result in source.items()}
     results = source if isinstance(source, Sequence) else [source]

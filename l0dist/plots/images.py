@@ -37,16 +37,20 @@ def gallery(sweep: Sweep, rows: Sequence[int] | None = None, *, reference: Any =
         setting = describe(sweep.setting(row))
         _show(above, image, target, setting.replace(", ", "\n"))
         score = f"{sweep.score} {sweep.table.at[row, 'score']:.4g}"
+        if row == sweep.best_row:
+            score += " ★ best"
         _show(below, _ERROR_GAIN * abs(image - target), target, score, "inferno")
     figure.supxlabel(f"Below: {_ERROR_GAIN} × the difference from {against}", fontsize=9)
     return figure
 
 
-def comparison(images: Mapping[str, Any], reference: Any = None) -> Figure:
+def comparison(images: Any, reference: Any = None) -> Figure:
     """The reference, each named image with its PSNR, and the last image's error.
 
-    Volumes get a row for each of their three middle cuts.
+    `images` maps names to arrays or results, or is one of them. Volumes get a row for each of their
+    three middle cuts.
     """
+    images = images if isinstance(images, Mapping) else {"image": images}
     shown = {name: np.abs(np.squeeze(np.asarray(image))) for name, image in images.items()}
     if not shown:
         raise InputError("there is no image to show")

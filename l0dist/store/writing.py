@@ -22,22 +22,28 @@ def write(
     geometry: Geometry | Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write a Reconstruction, or an image with its axes, whole or not at all.
+    """Write a result, a sweep's winner, or an image with its axes, whole or not at all.
 
     The name's ending picks the format: .cfl, .npy, .mat, .zarr, or, for the magnitude, .nii,
     .nii.gz, .dcm (a folder of DICOM images), .png or .gif. An existing file is replaced only with
     `overwrite`.
 
-    A Reconstruction brings the rest. For a bare image, `scan_axes` tells a .cfl where the coil axis
+    A result brings the rest. For a bare image, `scan_axes` tells a .cfl where the coil axis
     was, `voxel_size` gives millimetres by axis, and `geometry` (a scan's, or a record's) places it
     in the patient. Without one, NIfTI and DICOM say that the orientation is unknown.
     """
     path = os.path.expanduser(path)  # noqa: PTH111
     record: dict[str, Any] = {}
-    if hasattr(image, "record"):  # A Reconstruction, which belongs to a layer above this one.
+    # Results belong to the layers above this one, and are known by what they hold.
+    image = getattr(image, "best", image)  # A sweep stands for its winner.
+    if hasattr(image, "record"):
         record, axes = image.record, axes or image.axes
-        scan_axes, voxel_size = scan_axes or image.scan_axes, voxel_size or image.voxel_size
-        image, geometry = image.array, geometry or record.get("geometry")
+        scan_axes = scan_axes or getattr(image, "scan_axes", record.get("scan_axes"))
+        voxel_size = voxel_size or getattr(image, "voxel_size", record.get("voxel_size"))
+        geometry = geometry or record.get("geometry")
+    if hasattr(image, "converged"):
+        image = image.array if hasattr(image, "array") else image.x
+        axes = axes or ("z", "y", "x")[-len(image.shape) :]  # A problem's solution names none.
     if axes is None:
         raise InputError("name the image's axes, as in write(path, image, 'y,x')")
     image, axes = checked_image(image, axes)

@@ -13,13 +13,18 @@ import pandas as pd
 
 from l0dist.errors import InputError, RunError
 from l0dist.formats.atomic import atomic_path
+from l0dist.reconstruction.result import html_picture
 from l0dist.solvers.result import Status, html_table
-from l0dist.store.locations import Location
+from l0dist.store.locations import Location, join, read_json
 from l0dist.store.sweeps import Record, SweepStore
 from l0dist.sweeps.batches import FAILED
+from l0dist.sweeps.grid import SCAN_AXES
 from l0dist.sweeps.study import HIGHER_IS_BETTER, RERUN
+from l0dist.sweeps.winner import doubts_about
 
 COLUMNS = ("status", "score", "seconds", "reason", "iterations")
+#: A file in the store.
+SUBJECT = "subject.json"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,6 +49,25 @@ class Best:
         return self.image
 
     @property
+    def record(self) -> dict[str, Any]:
+        """How it was made, in the words of a reconstruction's record, as far as a sweep knows."""
+        options = dict(self.parameters)
+        degraded = {name: options.pop(name) for name in SCAN_AXES if name in options}
+        return {
+            "method": options.pop("method", None),
+            "options": options,
+            "degraded": degraded or None,
+            "status": str(self.status),
+            "converged": self.converged,
+            "statuses": {str(self.status): 1},
+            "iterations": self.iterations,
+            "notes": self._sweep.notes,
+        } | self._sweep.subject.get("placement", {})
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.image, dtype, copy=copy)
+
+    @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
 
@@ -56,7 +80,10 @@ class Best:
 
     def _repr_html_(self) -> str:
         rows = {self._sweep.score: f"{self.score:.4g}", "status": self.status}
-        return html_table("Best setting", self.parameters | rows)
+        table = html_table("Best setting", self.parameters | rows)
+        if not self.axes:
+            return table
+        return f"<div>{table}{html_picture(self.image, self.axes)}</div>"
 
 
 class Sweep:
@@ -88,7 +115,29 @@ class Sweep:
     def notes(self) -> list[str]:
         """What was inferred about the scan and its winner. Each doubt begins with "warning: "."""
         winner = self._latest[self._best_keys["rerun"]]["notes"] if self._best_keys else []
-        return [*self.store.notes, *winner]
+        return [*self.store.notes, *winner, *self._doubts()]
+
+    @cached_property
+    def subject(self) -> dict[str, Any]:
+        """What the store says of the scan or problem. An older store says nothing."""
+        return read_json(join(self.store.location, SUBJECT)) or {}
+
+    def _doubts(self) -> list[str]:
+        if not self._best_keys or self.subject.get("generated"):
+            return []  # Among different problems, the winner is only the easiest.
+        winner, rerun = (self._latest[self._best_keys[name]] for name in ("winner", "rerun"))
+        return doubts_about(winner, rerun, self._rows)
+
+    @cached_property
+    def best_row(self) -> int | None:
+        """The winner's row in the table; until there is one, the leader's."""
+        keys = [row["key"] for row in self._rows]
+        if self._best_keys and self._best_keys["winner"] in keys:
+            return keys.index(self._best_keys["winner"])
+        return next(iter(self.ranked().dropna(subset="score").index), None)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.best.image, dtype, copy=copy)
 
     @cached_property
     def _latest(self) -> dict[str, Record]:

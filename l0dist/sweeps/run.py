@@ -11,16 +11,17 @@ from typing import Any
 
 from l0dist.cluster.machine import parse_memory
 from l0dist.errors import InputError
-from l0dist.mri.scan import Scan
+from l0dist.mri.scan import Scan, scan_facts
 from l0dist.reconstruction.record import warn_of
 from l0dist.solvers.driver import NO_HOOKS, Hooks
-from l0dist.store.locations import Location, join, remove
+from l0dist.store.locations import Location, join, remove, write_json
+from l0dist.store.reading import read
 from l0dist.store.sweeps import SweepStore
 from l0dist.sweeps import batches
 from l0dist.sweeps.batches import Point
 from l0dist.sweeps.grid import Grid, check_names, expand, key_of, label
 from l0dist.sweeps.ledger import Ledger
-from l0dist.sweeps.result import COLUMNS, Sweep
+from l0dist.sweeps.result import COLUMNS, SUBJECT, Sweep
 from l0dist.sweeps.runner import Runner
 from l0dist.sweeps.study import HELD_OUT, HIGHER_IS_BETTER, RERUN, Study
 
@@ -63,6 +64,8 @@ def sweep(
     if workers is not None and not (isinstance(workers, int) and workers >= 0):
         raise InputError(f"workers must be a whole number, 0 or more, not {workers!r}")
     parse_memory(memory_limit)
+    if isinstance(subject, str | os.PathLike):
+        subject = read(os.fspath(subject))
     study = _study(subject, reference, score, [*names, *options], options | listed[0])
     check_names([dict.fromkeys(names), options], study.axes is not None, study.data_axes)
     if taken := {*COLUMNS, *HIGHER_IS_BETTER}.intersection(names):
@@ -72,6 +75,7 @@ def sweep(
     varied = [name for name in names if len({label(point.get(name)) for point in listed}) > 1]
     keys = [key_of(point) for point in settings]
     stored = _open_store(store, study)
+    write_json(join(stored.location, SUBJECT), _facts(subject))
     try:
         with ExitStack() as stack:
             ledger = Ledger(
@@ -89,6 +93,15 @@ def sweep(
     done = Sweep(stored, keys, names)
     warn_of(done.notes)
     return done
+
+
+def _facts(subject: Any) -> dict[str, Any]:
+    """What the winner needs in order to be judged, and to be written as a reconstruction is."""
+    if not isinstance(subject, Scan):
+        return {"generated": callable(subject)}
+    facts = scan_facts(subject)
+    placement = {name: facts[name] for name in ("voxel_size", "geometry")}
+    return {"placement": placement | {"scan_axes": facts["axes"], "input": facts["source"]}}
 
 
 def _open_store(location: Location | None, study: Study) -> SweepStore:
@@ -109,10 +122,6 @@ def _study(
         from l0dist.formats.reading import read_array
 
         reference = read_array(os.fspath(reference))
-    if isinstance(subject, str | os.PathLike):
-        from l0dist.store.reading import read
-
-        subject = read(os.fspath(subject))
     if isinstance(subject, Scan):
         from l0dist.sweeps.scans import ScanStudy
 
