@@ -42,7 +42,7 @@ def named_scans(inputs: Iterable[str], companions: Iterable[str] = ()) -> list[N
             if not sources:
                 raise InputError(f"{given} holds no scans ({', '.join(_ENDINGS)} or zarr stores)")
         for source in sources:
-            scans.setdefault(_identity(source), NamedScan(_name(source), source))
+            scans.setdefault(_identity(source), NamedScan(scan_name(source), source))
     return list(scans.values())
 
 
@@ -86,7 +86,8 @@ def _identity(source: str) -> tuple[str, str | None]:
     return os.path.join(os.path.realpath(path.parent), path.name), variable  # noqa: PTH118
 
 
-def _name(source: str) -> str:
+def scan_name(source: str) -> str:
+    """The file's name without its ending, and with the variable if one is named."""
     file, variable = _identity(source)
     stem = PurePath(file.removesuffix(".gz")).stem
     return f"{stem}-{variable.strip('/').replace('/', '-')}" if variable else stem
