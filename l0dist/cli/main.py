@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from l0dist import __version__
-from l0dist.cli import demo, files, jobs, recon, serve, simulate, solve, sweep
+from l0dist.cli import demo, files, jobs, methods, recon, serve, simulate, solve, sweep
 from l0dist.cli.notes import warnings_as_notes
 from l0dist.errors import Error, InputError
 from l0dist.formats.atomic import naming_full_disk
@@ -15,11 +15,11 @@ from l0dist.formats.atomic import naming_full_disk
 app = typer.Typer(
     help="Reconstruct MRI scans and sparse signals from too few measurements.",
     no_args_is_help=True,
-    add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (demo, recon, solve, files, simulate, sweep, serve, jobs):
+for module in (demo, recon, solve, methods, files, simulate, sweep, serve, jobs):
     app.add_typer(module.app)
 
 

@@ -13,7 +13,26 @@ def existing_file(text: str) -> Any:
     return typer.Option(help=text, exists=True, dir_okay=False)
 
 
-Method = Annotated[str, typer.Option("--method", help="The method, such as frame or pdasc.")]
+#: In a path, this stands for the name of each scan of a batch.
+NAME = "{name}"
+#: The registry's names, which help cannot import without NumPy.
+METHOD_NAMES = (
+    *("alternating-projections", "bregman", "cosamp", "douglas-rachford", "dual-descent"),
+    *("entropic", "fista", "frame", "gradient-pursuit", "htp", "iht", "omp", "pdasc", "raar"),
+    "zero-filled",
+)
+
+
+def complete_method(incomplete: str) -> list[str]:
+    return [name for name in METHOD_NAMES if name.startswith(incomplete)]
+
+
+def method_flag(default: str = "") -> Any:
+    text = f"One of {', '.join(METHOD_NAMES)}. `l0dist methods` lists their options. {default}"
+    return typer.Option("--method", help=text.strip(), autocompletion=complete_method)
+
+
+Method = Annotated[str, method_flag()]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="An option of the method. May be repeated."),
@@ -35,6 +54,23 @@ TlsKey = Annotated[Path | None, existing_file("The key of that certificate.")]
 RhsVariable = Annotated[
     str | None, typer.Option("--rhs-variable", help="The same as --variable, for b.")
 ]
+Split = Annotated[str, typer.Option("--split", help="auto, blocks or coupled.")]
+WorkDirectory = Annotated[
+    str | None,
+    typer.Option("--work-directory", help="Where to keep unfinished work, if not beside OUTPUT."),
+]
+Record = Annotated[
+    str | None, typer.Option("--record", metavar="FILE.json", help="Also save how it was made.")
+]
+Like = Annotated[
+    str | None,
+    typer.Option(
+        "--like",
+        metavar="FILE.json",
+        help="Use the method and options of this record or .zarr result.",
+    ),
+]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Check the scan, explain the plan, stop.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the outcome as JSON.")]
 
