@@ -30,6 +30,9 @@ class NumpySpace:
     def reduce(self, requests: Sequence[Reduction]) -> list[Any]:
         return [each.combine([each.partial(0, *each.arguments)]) for each in requests]
 
+    def later(self, request: Callable[[], Reduction]) -> Callable[[], Any]:
+        return lambda: self.reduce([request()])[0]
+
     def kth_largest(self, vector: np.ndarray, k: int) -> tuple[float, int]:
         """The k-th largest value, and the index of the last tie with it that is among the k."""
         flat = vector.reshape(-1)

@@ -5,6 +5,8 @@ from enum import StrEnum
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from l0dist.operators.base import Vector
 
 
@@ -40,6 +42,9 @@ class Result:
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.x, dtype, copy=copy)
 
     def __repr__(self) -> str:
         return (

@@ -1,7 +1,8 @@
 """The names under which the parts of a solver's state are stored.
 
-A tag never changes, so a class may move or be renamed. If its fields change, so must its method's
-`revision`. Only these classes can be made from a checkpoint, so reading one runs no other code.
+A tag never changes, so a class may move or be renamed. A field may be added with a default that
+lets older states go on; any other change must raise its method's `revision`. Only these classes
+can be made from a checkpoint, so reading one runs no other code.
 """
 
 from importlib import import_module

@@ -34,6 +34,8 @@ class Space(Protocol):
 
     def reduce(self, requests: Sequence[Reduction]) -> list[Any]: ...
 
+    def later(self, request: Callable[[], Reduction]) -> Callable[[], Any]: ...
+
     def kth_largest(self, vector: Vector, k: int) -> tuple[float, int]: ...
 
     def indexed(self, function: Callable[..., Any], *arguments: Any) -> Vector: ...
@@ -90,6 +92,15 @@ def together(*requests: Reduction) -> list[Any]:
     """The answers to several requests from `reductions`, for the price of one round trip."""
     arguments = [argument for request in requests for argument in request.arguments]
     return space_of(*arguments).reduce(requests)
+
+
+def later(like: Vector, request: Callable[[], Reduction]) -> Callable[[], Any]:
+    """A function that gives the answer to a request, for one that is needed later or perhaps never.
+
+    On a cluster the request travels with the next round trip. In NumPy it is made, and its
+    vectors computed, only if the answer is asked for.
+    """
+    return space_of(like).later(request)
 
 
 def dot(a: Vector, b: Vector) -> float:

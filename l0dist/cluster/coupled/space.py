@@ -50,6 +50,8 @@ class SlabSpace:
     def __init__(self, executor: Executor, chunking: Chunking) -> None:
         self.executor, self.chunking = executor, chunking
         self._handles: WeakValueDictionary[int, SlabVector] = WeakValueDictionary()
+        #: Reports for the next round trip, each with the list that gets its slabs' results.
+        self._waiting: dict[Node, list[Any]] = {}
 
     def load(self, array: Any, axis: int, dtype: DTypeLike | None = None) -> SlabVector:
         """A NumPy, sparse or Dask array with any chunks, split along `axis`."""
@@ -110,35 +112,56 @@ class SlabSpace:
         return self.build(like.layout, like.dtype, _put, where, values.astype(like.dtype))
 
     def reduce(self, requests: Sequence[Reduction]) -> list[Any]:
-        nodes = []
-        for request in requests:
-            layout, matched = self._matched(request.arguments)
-            which = _which_vectors(matched) if request.uses_indices else None
-            nodes.append(_node(layout, _partial_results, (request.partial, which, *matched)))
-        in_order = (sorted(chain(*slabs), key=itemgetter(0)) for slabs in self._evaluate(nodes))
-        return [
-            request.combine([part for _, part in parts])
-            for request, parts in zip(requests, in_order, strict=True)
-        ]
+        answers = [self._asked(request) for request in requests]
+        return [answer() for answer in answers]
+
+    def later(self, request: Callable[[], Reduction]) -> Callable[[], Any]:
+        return self._asked(request())
 
     def kth_largest(self, vector: SlabVector, k: int) -> tuple[float, int]:
         return selection.kth_largest(vector, k)
 
     def visit(self, layout: Layout, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """Run now what `build` would defer, and return each slab's small result."""
-        return self._evaluate([_node(layout, function, arguments)])[0]
+        slabs = self._waiting[_node(layout, function, arguments)] = list[Any]()
+        self.flush()
+        return slabs
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """The result of one call, made on a worker."""
         return self.visit(Layout((1,), 0, 1), _call, function, *arguments)[0]
 
     def flush(self) -> None:
-        """Do all deferred work now."""
-        self._evaluate([])
+        """Compute the waiting reports, and every vector that is referred to: one round trip."""
+        reports, self._waiting = self._waiting, {}
+        wanted = {number: vector.node for number, vector in self._handles.items()}
+        nodes = program.ancestry([*wanted.values(), *reports])
+        steps = [node.step for node in nodes if node.step]
+        stages = program.schedule(steps, wanted, {node.number for node in reports})
+        results = self.executor.run(nodes, stages, wanted)
+        for node in nodes:
+            node.forget_recipe()
+        for node, slabs in reports.items():
+            slabs += [results[node.number, slab] for slab in range(node.layout.count)]
 
     def to_dask(self, vector: SlabVector) -> da.Array:
         self.flush()
         return self.executor.collect(vector.node, vector.dtype)
+
+    def _asked(self, request: Reduction) -> Callable[[], Any]:
+        """Add a request to the next round trip. The function returned makes one if it must."""
+        layout, matched = self._matched(request.arguments)
+        which = _which_vectors(matched) if request.uses_indices else None
+        slabs: list[Any] = []
+        self._waiting[_node(layout, _partial_results, (request.partial, which, *matched))] = slabs
+        combine = request.combine
+
+        def answer() -> Any:
+            if not slabs:
+                self.flush()
+            return combine([part for _, part in sorted(chain(*slabs), key=itemgetter(0))])
+
+        return answer
 
     def _handle(self, node: Node, dtype: DTypeLike) -> SlabVector:
         self._handles[node.number] = vector = SlabVector(self, node, dtype)
@@ -157,17 +180,6 @@ class SlabSpace:
                 each = self.load(each, layout.axis)
             matched.append(each)
         return layout, matched
-
-    def _evaluate(self, reports: list[Node]) -> list[list[Any]]:
-        """Compute these, and with them every vector that is still referred to: one round trip."""
-        wanted = {number: vector.node for number, vector in self._handles.items()}
-        nodes = program.ancestry([*wanted.values(), *reports])
-        steps = [node.step for node in nodes if node.step]
-        stages = program.schedule(steps, wanted, {node.number for node in reports})
-        results = self.executor.run(nodes, stages, wanted)
-        for node in nodes:
-            node.forget_recipe()
-        return [[results[n.number, slab] for slab in range(n.layout.count)] for n in reports]
 
 
 def _node(layout: Layout, function: Callable[..., Any], arguments: Sequence[Any]) -> Node:

@@ -2,7 +2,8 @@
 
 In general a new column's inner products cost one AᴴA, and a residual one A. In one process, a
 Fourier mask's inner products are read from its point-spread function, and the columns of a matrix
-or of a small operator are kept side by side.
+or of a small operator are kept side by side. On a cluster, RAAR's hundreds of short steps are
+taken with the columns' Gram matrix, and so cost no round trip.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +20,8 @@ from l0dist.solvers.method import Problem
 
 # Beyond this many numbers, reading kept columns takes longer than a fast transform.
 _KEPT_ENTRIES = 2**21
+# The Gram matrix of this many columns takes 34 MB, or twice that if it is complex.
+_MOST_GRAM_COLUMNS = 2048
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Columns:
     kept: Panels | None = None
     #: AᴴA's first column, if the others are its shifts.
     point_spread: np.ndarray | None = None
+    #: The inner products of the first columns with one another, if they are kept.
+    gram: np.ndarray | None = None
 
     @property
     def split(self) -> bool:
@@ -69,13 +74,28 @@ class Columns:
     def joined(self, index: int, factor: complex) -> "Columns":
         indices = np.concatenate((self.indices, (index,)))
         factors = np.concatenate((self.factors, (factor,)))
-        return Columns(indices, factors, self.real_coefficients, self.kept, self.point_spread)
+        return Columns(
+            indices, factors, self.real_coefficients, self.kept, self.point_spread, self.gram
+        )
 
     def only(self, staying: np.ndarray) -> "Columns":
         kept = as_panels(np.vstack(self.kept)[staying]) if self.kept else self.kept
-        return replace(
-            self, indices=self.indices[staying], factors=self.factors[staying], kept=kept
-        )
+        gram = None if self.gram is None else self.gram[np.ix_(staying, staying)]
+        indices, factors = self.indices[staying], self.factors[staying]
+        return replace(self, indices=indices, factors=factors, kept=kept, gram=gram)
+
+    def with_gram(self, operator: Operator, like: Vector) -> "Columns":
+        """With their whole Gram matrix, if they are few and AᴴA would cost a round trip."""
+        size = self.indices.size
+        if isinstance(like, np.ndarray) or size > _MOST_GRAM_COLUMNS:
+            return replace(self, gram=None)
+        gram = np.zeros((size, size), float if self.real_coefficients else complex)
+        known = 0 if self.gram is None else len(self.gram)
+        gram[:known, :known] = self.gram if known else 0
+        for number in range(known, size):
+            gram[:, number] = self._products(operator, number, like)
+            gram[number] = gram[:, number].conj()
+        return replace(self, gram=gram)
 
     def newest_products(self, operator: Operator, like: Vector) -> tuple["Columns", np.ndarray]:
         """Every column's inner product with the last, which is kept if the others are."""
@@ -87,8 +107,7 @@ class Columns:
         matrix = dense_matrix(operator)
         fits = matrix is not None or self.indices.size * operator.shape[0] <= _KEPT_ENTRIES
         if self.kept is None or not fits:
-            response = operator.normal(vectors.put(like, [index], factor))
-            return replace(self, kept=None), self.along(vectors.take(response, self.indices))
+            return replace(self, kept=None), self._products(operator, -1, like)
         if matrix is None:
             row = self._as_row(operator.forward(vectors.put(like, [index], factor)))
         else:
@@ -102,6 +121,10 @@ class Columns:
         flat = self._as_row(vector).conj()
         products = np.concatenate([panel @ flat for panel in self.kept or ()]).conj()
         return products.astype(float if self.real_coefficients else complex, copy=False)
+
+    def _products(self, operator: Operator, number: int, like: Vector) -> np.ndarray:
+        column = vectors.put(like, [self.indices[number]], self.factors[number])
+        return self.along(vectors.take(operator.normal(column), self.indices))
 
     def _as_row(self, vector: np.ndarray) -> np.ndarray:
         flat = vector.reshape(-1)
@@ -122,6 +145,8 @@ class ActiveOperator(Operator):
         return self._gathered(self.operator.adjoint(y))
 
     def normal(self, x: np.ndarray) -> np.ndarray:
+        if self.columns.gram is not None:
+            return self.columns.gram @ x
         return self._gathered(self.operator.normal(self.columns.spread(x, self.like)))
 
     def _gathered(self, vector: Vector) -> np.ndarray:

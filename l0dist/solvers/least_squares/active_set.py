@@ -103,12 +103,17 @@ def measured(
 
 
 def with_column(
-    problem: Problem, active: Set, index: int, correlation: complex, factored: bool
+    problem: Problem,
+    active: Set,
+    index: int,
+    correlation: complex,
+    scale: float | None,
+    factored: bool,
 ) -> Set | None:
     """The set with one more column, turned to face the residual; None if it adds nothing new."""
-    scale = active.scales
-    if not isinstance(scale, float):
-        scale = vectors.take(scale, [index]).item()
+    if scale is None:
+        scales = active.scales
+        scale = scales if isinstance(scales, float) else vectors.take(scales, [index]).item()
     columns = active.columns.joined(index, scale * correlation / abs(correlation))
     factor: cholesky.Panels | None = ()
     if factored:

@@ -20,6 +20,7 @@ from l0dist.solvers.methods.multipliers import (
 )
 from l0dist.solvers.methods.smooth_dual import Variant, descend
 from l0dist.solvers.priors.soft_threshold import soft_threshold
+from l0dist.solvers.reductions import Reduction
 from l0dist.solvers.result import Status
 
 # The duality gap that passes for none, as a multiple of the tolerance.
@@ -84,13 +85,14 @@ class Bregman(Multipliers[Certified]):
     def step(self, problem: Problem, state: Certified) -> Certified:
         # Looking for the certificate is no part of any variant, so it is done the fastest way.
         variant = "lbfgs" if state.round else self.variant
-        point = descend(self._objective(problem, state), state.point, variant)
+        # Unless it was asked for, a noisy first round is not worth finishing: it is never exact.
+        hasty = self.alpha is None and self._radius(state) > 0
+        bounded = hasty or state.round > 0
+        point = descend(self._objective(problem, state, bounded), state.point, variant)
         state = replace(state, point=point, iteration=state.iteration + 1)
         if state.answer_l1 is None:
             state = self._with_best_fit(state)
-        # Unless it was asked for, a noisy first round is not worth finishing: it is never exact.
-        hasty = self.alpha is None and self._radius(state) > 0
-        return self._bounded(problem, state) if state.round or hasty or is_solved(state) else state
+        return self._bounded(problem, state) if bounded or is_solved(state) else state
 
     def finished(self, problem: Problem, state: Certified) -> Status | None:
         status = super().finished(problem, state)
@@ -110,16 +112,22 @@ class Bregman(Multipliers[Certified]):
     def _prox(self, state: Certified, position: Vector) -> Vector:
         return vectors.apply(soft_threshold, position, state.alpha * state.weights)
 
-    def _bounded(self, problem: Problem, state: Certified) -> Certified:
-        """Tighten the bounds on the least ‖x‖₁, and stop or move the centre if it is time."""
-        point, magnitudes = state.point, np.abs(state.point.x)
-        l1, peak, move, pull, reach = vectors.together(
+    def _survey(
+        self, problem: Problem, state: Certified, multiplier: Vector, position: Vector, x: Vector
+    ) -> list[Reduction]:
+        magnitudes = np.abs(x)
+        return [
             reductions.total(magnitudes * state.weights),
             reductions.maximum(magnitudes / state.weights),
-            reductions.norm(point.x - state.centre),
-            reductions.dot(problem.data, point.multiplier),
-            reductions.maximum(np.abs(point.position - state.centre) / state.weights),
-        )
+            reductions.norm(x - state.centre),
+            reductions.dot(problem.data, multiplier),
+            reductions.maximum(np.abs(position - state.centre) / state.weights),
+        ]
+
+    def _bounded(self, problem: Problem, state: Certified) -> Certified:
+        """Tighten the bounds on the least ‖x‖₁, and stop or move the centre if it is time."""
+        point = state.point
+        l1, peak, move, pull, reach = self._findings(problem, state)
         # Any y, scaled until ‖Aᴴy‖∞ = 1, gives a lower bound.
         bound = (pull - self._radius(state) * point.multiplier_norm) / reach if reach else 0.0
         state = replace(state, lower_bound=max(state.lower_bound, bound))

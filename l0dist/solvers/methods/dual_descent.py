@@ -1,6 +1,9 @@
 """Borwein and Luke's dynamically rescaled descent with exact line search."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -68,24 +71,30 @@ class DualDescent(Greedy[Descent]):
         wall = line_search.Wall(
             1 / abs(state.best_correlation), state.best_index, state.best_correlation
         )
-        gamma = 0.0 if committed else 1.0 if in_cone else _dynamic_rescaling(state, wall)
-        position = state.position
-        if gamma:
-            search = line_search.first_wall(state.correlations, position, gamma, state.floor)
-            (wall,) = vectors.together(search)
-        if not committed:
-            position = vectors.apply(_moved, position, gamma, state.correlations, wall.step)
-        fitted = self._take_in(problem, state, wall.column, wall.slope, in_cone=in_cone)
+        rescaled = None
+        if in_cone:
+            wall = _first_wall(state, state.floor)
+        elif not committed and (state.coefficients[state.weights > 0] > 0).all():
+            # Only the steepest walls compete, since γ will be chosen to keep the others back.
+            wall = _first_wall(state, math.nextafter(abs(wall.slope), 0))
+            rescaled = _dynamic_rescaling(state, wall)
+        fitted = self._take_in(
+            problem, state, wall.column, wall.slope, scale=wall.scale, in_cone=in_cone
+        )
         if fitted.stuck or _same_columns(fitted, state):
             return replace(state, stuck=True)
+        gamma, step = rescaled() if rescaled else (float(in_cone), wall.step)
+        position = state.position
+        if not committed:
+            position = vectors.apply(_moved, position, gamma, state.correlations, step)
         size = fitted.coefficients.size
         return replace(
             fitted,
             position=position,
             weights=np.ones(size) if in_cone else np.append(gamma * state.weights, 1.0),
             # The residual is orthogonal to Ax, so ⟨b, b − Ax⟩ is its squared norm.
-            dual_value=gamma * state.dual_value + wall.step * state.residual_norm**2,
-            step_length=wall.step,
+            dual_value=gamma * state.dual_value + step * state.residual_norm**2,
+            step_length=step,
             rescaling=gamma,
         )
 
@@ -100,20 +109,31 @@ class DualDescent(Greedy[Descent]):
         }
 
 
-def _dynamic_rescaling(state: Descent, steepest: line_search.Wall) -> float:
-    """A γ that keeps the fit inside the cone, and the line search on the wall seen from y = 0."""
-    if not state.weights.size:
-        return 1.0
-    if (state.coefficients[state.weights > 0] <= 0).any():
-        return 0.0
-    (entry,) = vectors.take(state.position, [steepest.column])
+def _first_wall(state: Descent, floor: float) -> line_search.Wall:
+    search = line_search.first_wall(state.correlations, state.position, state.scales, floor)
+    return vectors.together(search)[0]
+
+
+def _dynamic_rescaling(
+    state: Descent, steepest: line_search.Wall
+) -> Callable[[], tuple[float, float]]:
+    """What gives a γ that keeps the line search on the steepest wall, and the step to that wall.
+
+    The fit depends on neither, so the search for γ shares a round trip with it.
+    """
     top = abs(steepest.slope)
-    lead = (complex(entry) * steepest.slope.conjugate()).real / top
-    (limit,) = vectors.together(
-        line_search.rescaling_limit(state.correlations, state.position, top, lead, state.floor)
+    lead = 1 - steepest.step * top
+    search = partial(
+        line_search.rescaling_limit, state.correlations, state.position, top, lead, state.floor
     )
-    # At the limit itself two walls would tie.
-    return 1.0 if limit > 1.001 else limit / 2
+    found = vectors.later(state.position, search)
+
+    def rescaled() -> tuple[float, float]:
+        limit = found()
+        gamma = 1.0 if limit > 1.001 else limit / 2  # At the limit itself two walls would tie.
+        return gamma, (1 - gamma * lead) / top
+
+    return rescaled
 
 
 def _moved(position: np.ndarray, gamma: float, slopes: np.ndarray, step: float) -> np.ndarray:

@@ -19,6 +19,7 @@ from l0dist.solvers.methods.multipliers import (
     is_solved,
 )
 from l0dist.solvers.methods.smooth_dual import descend
+from l0dist.solvers.reductions import Reduction
 from l0dist.solvers.result import Status
 
 
@@ -56,17 +57,12 @@ class Entropic(Multipliers[Smoothed]):
         return Smoothed(**vars(replace(state, alpha=max(state.alpha, 5 * width))), width=width)
 
     def step(self, problem: Problem, state: Smoothed) -> Smoothed:
-        point = descend(self._objective(problem, state), state.point, "lbfgs")
+        point = descend(self._objective(problem, state, surveyed=True), state.point, "lbfgs")
         state = self._with_best_fit(replace(state, point=point))
-        move = point.x - state.centre
-        move_norm, largest_move, peak = vectors.together(
-            reductions.norm(move),
-            reductions.maximum(np.abs(move)),
-            reductions.maximum(np.abs(point.x)),
-        )
+        move_norm, largest_move, peak = self._findings(problem, state)
         # (centre − x)/α is the gradient less Aᴴy, and the gradient's largest entry is a tanh.
         allowed = state.tolerance * state.alpha * math.tanh(peak / state.width)
-        if is_solved(state) and largest_move <= allowed + 4 * rounding(move) * peak:
+        if is_solved(state) and largest_move <= allowed + 4 * rounding(point.x) * peak:
             return replace(state, status=Status.CONVERGED)
         if is_round_over(state, move_norm):
             return self._recentred(problem, state, peak)
@@ -76,6 +72,13 @@ class Entropic(Multipliers[Smoothed]):
         terms = vectors.apply(_log_cosh, state.answer, state.width)
         (objective,) = vectors.together(reductions.total(terms))
         return {"epsilon": state.width * math.log(2), "objective": objective}
+
+    def _survey(
+        self, problem: Problem, state: Smoothed, multiplier: Vector, position: Vector, x: Vector
+    ) -> list[Reduction]:
+        move = x - state.centre
+        largest = (reductions.maximum(np.abs(each)) for each in (move, x))
+        return [reductions.norm(move), *largest]
 
     def _prox(self, state: Smoothed, position: Vector) -> Vector:
         return vectors.apply(_block_prox, position, state.alpha, state.width)

@@ -113,13 +113,19 @@ class Greedy(Method[Set]):
         index: int,
         correlation: complex,
         *,
+        scale: float | None = None,
         in_cone: bool = False,
         screen: bool = False,
     ) -> Set:
         """Add a column and fit again, refining for as long as that is needed and helps."""
-        active = with_column(problem, state, index, correlation, self.least_squares == "direct")
+        active = with_column(
+            problem, state, index, correlation, scale, self.least_squares == "direct"
+        )
         if active is None:
             return replace(state, stuck=True)
+        if self.least_squares == "raar":
+            columns = active.columns.with_gram(problem.operator, active.correlations)
+            active = replace(active, columns=columns)
         before = math.inf
         for attempt in range(4):
             active, fit = improved(problem, active, self.least_squares, in_cone, attempt == 0)

@@ -20,6 +20,8 @@ class Wall(NamedTuple):
     column: int
     #: The column's slope; for one part of a complex entry, that part alone.
     slope: Any
+    #: 1 / the column's norm, where the search has found it.
+    scale: float | None = None
 
 
 def steepest(slopes: Vector, split: bool) -> Reduction:
@@ -27,10 +29,10 @@ def steepest(slopes: Vector, split: bool) -> Reduction:
     return Reduction(partial(_block_steepest, split), _nearest, (slopes,), uses_indices=True)
 
 
-def first_wall(slopes: Vector, position: Vector, rescaling: float, floor: float) -> Reduction:
-    """The exact line search from `rescaling`·y. Slopes up to `floor` count as zero."""
-    search = partial(_block_first_wall, rescaling, floor)
-    return Reduction(search, _nearest, (slopes, position), uses_indices=True)
+def first_wall(slopes: Vector, position: Vector, scales: Vector, floor: float) -> Reduction:
+    """The exact line search from y. Slopes up to `floor` count as zero."""
+    search = partial(_block_first_wall, floor)
+    return Reduction(search, _nearest, (slopes, position, scales), uses_indices=True)
 
 
 def rescaling_limit(
@@ -65,10 +67,12 @@ def _block_steepest(split: bool, first: int, block: np.ndarray) -> Wall:
 
 
 def _block_first_wall(
-    rescaling: float, floor: float, first: int, slopes: np.ndarray, position: np.ndarray
+    floor: float, first: int, slopes: np.ndarray, position: np.ndarray, scales: np.ndarray | float
 ) -> Wall:
-    step, part = _shortest_step(_parts(slopes), _parts(position), rescaling, floor)
-    return _part_wall(step, first, slopes, part)
+    step, part = _shortest_step(_parts(slopes), _parts(position), floor)
+    wall = _part_wall(step, first, slopes, part)
+    scale = scales if isinstance(scales, float) else scales.flat[wall.column - first].item()
+    return wall._replace(scale=scale)
 
 
 def _block_limit(
@@ -78,14 +82,12 @@ def _block_limit(
 
 
 @kernel
-def _shortest_step(
-    slopes: np.ndarray, position: np.ndarray, rescaling: float, floor: float
-) -> tuple[float, int]:
+def _shortest_step(slopes: np.ndarray, position: np.ndarray, floor: float) -> tuple[float, int]:
     shortest, where = np.inf, 0
     for part in range(slopes.size):
         speed = abs(slopes[part])
         # Rounding may have carried y a little past a wall.
-        room = max(1 - rescaling * position[part] * np.copysign(1.0, slopes[part]), 0.0)
+        room = max(1 - position[part] * np.copysign(1.0, slopes[part]), 0.0)
         if room < shortest * speed and speed > floor:
             shortest, where = room / speed, part
     return shortest, where

@@ -5,6 +5,7 @@ again, takes the quadratic's influence away and leaves the minimum of φ alone, 
 """
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -18,6 +19,7 @@ from l0dist.solvers.least_squares.unit_columns import rescaled
 from l0dist.solvers.method import Method, Problem
 from l0dist.solvers.methods.quasi_newton import Memory
 from l0dist.solvers.methods.smooth_dual import Objective, Point, point_at
+from l0dist.solvers.reductions import Reduction
 from l0dist.solvers.result import Status
 
 # α as a multiple of x's largest entry.
@@ -82,9 +84,23 @@ class Multipliers(Method[State]):
     def _prox(self, state: State, position: Vector) -> Vector:
         """prox_αφ."""
 
-    def _objective(self, problem: Problem, state: State) -> Objective:
+    @abstractmethod
+    def _survey(
+        self, problem: Problem, state: State, multiplier: Vector, position: Vector, x: Vector
+    ) -> list[Reduction]:
+        """What decides whether a round is over at a point."""
+
+    def _objective(self, problem: Problem, state: State, surveyed: bool = False) -> Objective:
         unit = Problem(rescaled(problem.operator, state.scales), problem.data)
-        return Objective(unit, partial(self._prox, state), self._radius(state), state.gain)
+        survey = partial(self._survey, problem, state) if surveyed else None
+        return Objective(unit, partial(self._prox, state), self._radius(state), state.gain, survey)
+
+    def _findings(self, problem: Problem, state: State) -> Sequence[float]:
+        """The survey of the state's point, which usually came with it."""
+        point = state.point
+        return point.findings or vectors.together(
+            *self._survey(problem, state, point.multiplier, point.position, point.x)
+        )
 
     def _radius(self, state: Rounds) -> float:
         """Inside `noise_norm` by the tolerance, so that an answer is never outside it."""
@@ -155,8 +171,7 @@ class Multipliers(Method[State]):
             point.multiplier * ratio,
             position,
             point.multiplier_norm * ratio,
-            point.step_length,
-            point.memory,
+            point,
         )
         return replace(state, point=following)
 

@@ -4,13 +4,14 @@ The usual two loops take an inner product of long vectors at every turn. Here th
 table of such products, and the direction is one weighted sum.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from l0dist.operators.base import Vector
 from l0dist.solvers import reductions, vectors
-from l0dist.solvers.reductions import Reduction
 
 
 def _table() -> np.ndarray:
@@ -27,21 +28,37 @@ class Memory:
     mixed: np.ndarray = field(default_factory=_table)
     #: yᵢ·yⱼ.
     squares: np.ndarray = field(default_factory=_table)
+    #: s·g and y·g for the gradient that came with the last pair, until that gradient changes.
+    along: np.ndarray | None = None
 
-    def including(self, step: Vector, change: Vector, length: int) -> "Memory":
-        """With one more pair, unless it shows no curvature, and at most `length` pairs."""
+    def including(
+        self, step: Vector, change: Vector, gradient: Vector, length: int
+    ) -> Callable[[], "Memory"]:
+        """What gives the memory with one more pair, and at most `length` pairs.
+
+        A pair that shows no curvature is left out. The products share the next round trip.
+        """
         old = slice(max(0, len(self.steps) + 1 - length), None)
         steps, changes = (*self.steps[old], step), (*self.changes[old], change)
-        new_mixed, new_squares = np.reshape(
-            vectors.together(*_products((*steps, *changes), change)), (2, -1)
-        )
-        if not (new_mixed[-1] > 0 and new_squares[-1] > 0):
-            return self
-        mixed, squares = np.zeros((2, len(steps), len(steps)))
-        mixed[:-1, :-1], squares[:-1, :-1] = self.mixed[old, old], self.squares[old, old]
-        mixed[:, -1] = new_mixed
-        squares[:, -1] = squares[-1] = new_squares
-        return Memory(steps, changes, mixed, squares)
+        with_change = _products((*steps, *changes), change)
+        with_gradient = _products((*steps, *changes), gradient)
+
+        def grown() -> Memory:
+            new_mixed, new_squares = with_change()
+            if not (new_mixed[-1] > 0 and new_squares[-1] > 0):
+                return replace(self, along=None)
+            mixed, squares = np.zeros((2, len(steps), len(steps)))
+            mixed[:-1, :-1], squares[:-1, :-1] = self.mixed[old, old], self.squares[old, old]
+            mixed[:, -1] = new_mixed
+            squares[:, -1] = squares[-1] = new_squares
+            return Memory(steps, changes, mixed, squares, with_gradient())
+
+        return grown
+
+    def facing(self, gradient: Vector) -> Callable[[], "Memory"]:
+        """What gives the same pairs for another gradient."""
+        along = _products((*self.steps, *self.changes), gradient)
+        return lambda: replace(self, along=along())
 
     @property
     def step_length(self) -> float:
@@ -50,9 +67,10 @@ class Memory:
 
     def direction(self, gradient: Vector) -> Vector:
         """−Hg, for the inverse Hessian H that the pairs imply."""
-        along_steps, along_changes = np.reshape(
-            vectors.together(*_products((*self.steps, *self.changes), gradient)), (2, -1)
-        )
+        along = self.along
+        if along is None:
+            along = _products((*self.steps, *self.changes), gradient)()
+        along_steps, along_changes = along
         scale = self.step_length
         first = np.linalg.solve(self.mixed, along_steps)
         remainder = scale * (along_changes - self.squares @ first)
@@ -61,8 +79,10 @@ class Memory:
         return vectors.apply(_weighted_sum, weights, gradient, *self.steps, *self.changes)
 
 
-def _products(many: tuple[Vector, ...], one: Vector) -> list[Reduction]:
-    return [reductions.dot(each, one) for each in many]
+def _products(many: tuple[Vector, ...], one: Vector) -> Callable[[], np.ndarray]:
+    """What gives the inner products with steps in one row, and with changes in another."""
+    answers = [vectors.later(one, partial(reductions.dot, each, one)) for each in many]
+    return lambda: np.reshape([answer() for answer in answers], (2, -1))
 
 
 def _weighted_sum(weights: tuple[float, ...], first: np.ndarray, *rest: np.ndarray) -> np.ndarray:

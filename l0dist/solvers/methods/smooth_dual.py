@@ -1,12 +1,14 @@
 """Descent on the dual of min φ(x) + ‖x − centre‖²/2α subject to ‖Ax − b‖ ≤ δ.
 
 In u = αy, which has the data's units, x = prox_αφ(centre + Aᴴu) and the gradient is
-Ax − b + δu/‖u‖. A step costs one Aᴴ and one A: the line search between them calls neither.
+Ax − b + δu/‖u‖. A step costs one Aᴴ and one A: the line search between them calls neither. On a
+cluster it takes two round trips, for the line and for the point, unless the search needs another.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,17 +18,17 @@ from l0dist.solvers import reductions, vectors
 from l0dist.solvers.least_squares.conjugate_gradients import rounding
 from l0dist.solvers.method import Problem
 from l0dist.solvers.methods.quasi_newton import Memory
+from l0dist.solvers.methods.slope_search import UNMOVED, first_trials, minimum
+from l0dist.solvers.reductions import Reduction
 from l0dist.solvers.result import Status
 
 Variant = Literal["kicking", "bb", "lbfgs"]
 
 _PAIRS = 5
-# A line search ends when the slope has fallen to this share of the first.
-_FLAT = 0.02
 # A kick is due when this many gradient steps have left this share of the gradient.
 _STRETCH, _STAGNANT = 3, 0.5
-# A gradient step stands if it leaves between these shares of the slope.
-_OVERSHOT, _UNMOVED = -1, 0.9
+# A gradient step stands if it leaves between this share of the slope and UNMOVED.
+_OVERSHOT = -1
 
 
 class Objective(NamedTuple):
@@ -37,6 +39,8 @@ class Objective(NamedTuple):
     radius: float
     #: ‖Aᴴb‖ / ‖b‖, as a typical singular value.
     gain: float
+    #: What else the method asks of each point's u, position and x, in the same round trip.
+    survey: Callable[[Vector, Vector, Vector], list[Reduction]] | None = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,8 @@ class Point:
     #: Why no step could be taken.
     obstacle: Status | None = None
     stretch: GradientRun | None = None
+    #: The answers to the objective's survey.
+    findings: tuple[float, ...] = ()
 
 
 def point_at(
@@ -71,18 +77,28 @@ def point_at(
     multiplier: Vector,
     position: Vector,
     multiplier_norm: float,
-    step_length: float,
-    memory: Memory,
+    before: Point,
+    pairs: int = 0,
 ) -> Point:
+    """The point that follows `before`. With `pairs`, it remembers that step and some before it."""
     problem = objective.problem
     x = objective.prox(position)
     gradient = residual = problem.operator.forward(x) - problem.data
     if objective.radius and multiplier_norm:
         gradient = residual + multiplier * (objective.radius / multiplier_norm)
-    slope, misfit = vectors.together(reductions.norm(gradient), reductions.norm(residual))
-    return Point(
-        multiplier, position, x, gradient, slope, misfit, multiplier_norm, step_length, memory
+    if pairs:
+        step, change = multiplier - before.multiplier, gradient - before.gradient
+        remembered = before.memory.including(step, change, gradient, pairs)
+    else:
+        remembered = before.memory.facing(gradient)
+    survey = objective.survey(multiplier, position, x) if objective.survey else []
+    slope, misfit, *findings = vectors.together(
+        reductions.norm(gradient), reductions.norm(residual), *survey
     )
+    memory = remembered()
+    step_length = memory.step_length if pairs and memory.steps else before.step_length
+    parts = multiplier, position, x, gradient, slope, misfit, multiplier_norm, step_length, memory
+    return Point(*parts, findings=tuple(findings))
 
 
 def descend(objective: Objective, point: Point, variant: Variant) -> Point:
@@ -95,20 +111,18 @@ def descend(objective: Objective, point: Point, variant: Variant) -> Point:
         if point.gradient_norm > _STAGNANT * stretch.gradient_norm:
             return replace(_kick(objective, point, stretch), stretch=here)
         stretch = here
-    line = _Line(objective, point, -point.gradient)
-    following = line.arrival(point.step_length, exact=False)
-    if variant == "bb":
-        following = _remembering(point, following, 1)
+    line = _Line(objective, point, -point.gradient, point.step_length)
+    following = line.arrival(pairs=int(variant == "bb"), exact=False)
     return replace(following, stretch=replace(stretch, steps=stretch.steps + 1))
 
 
 def _quasi_newton_step(objective: Objective, point: Point) -> Point:
     if point.memory.steps:
-        following = _Line(objective, point, point.memory.direction(point.gradient)).arrival(1.0)
+        direction = point.memory.direction(point.gradient)
+        following = _Line(objective, point, direction, 1.0).arrival(_PAIRS)
         if following.obstacle is not Status.STALLED:
-            return _remembering(point, following, _PAIRS)
-    following = _Line(objective, point, -point.gradient).arrival(point.step_length)
-    return _remembering(point, following, 1)
+            return following
+    return _Line(objective, point, -point.gradient, point.step_length).arrival(pairs=1)
 
 
 def _kick(objective: Objective, point: Point, stretch: GradientRun) -> Point:
@@ -119,24 +133,19 @@ def _kick(objective: Objective, point: Point, stretch: GradientRun) -> Point:
     """
     drift = point.multiplier - stretch.multiplier
     slope = vectors.dot(point.gradient, drift)
-    return _Line(objective, point, drift if slope < 0 else -drift).arrival(1.0) if slope else point
-
-
-def _remembering(before: Point, after: Point, pairs: int) -> Point:
-    if after.obstacle:
-        return after
-    step, change = after.multiplier - before.multiplier, after.gradient - before.gradient
-    memory = before.memory.including(step, change, pairs)
-    step_length = memory.step_length if memory.steps else before.step_length
-    return replace(after, memory=memory, step_length=step_length)
+    return (
+        _Line(objective, point, drift if slope < 0 else -drift, 1.0).arrival() if slope else point
+    )
 
 
 class _Line:
-    """The dual objective along u + t·d."""
+    """The dual objective along u + t·d, whose minimum is thought to lie near t = `guess`."""
 
-    def __init__(self, objective: Objective, point: Point, direction: Vector) -> None:
-        self.objective, self.point, self.direction = objective, point, direction
+    def __init__(self, objective: Objective, point: Point, direction: Vector, guess: float) -> None:
+        self.objective, self.point, self.direction, self.guess = objective, point, direction, guess
         self.image = objective.problem.operator.adjoint(direction)
+        self._rises: dict[float, Callable[[], float]] = {}
+        self.prepare(first_trials(guess))
         self.first_slope, self.outward, self.pull, self.length, self.image_length = (
             vectors.together(
                 reductions.dot(point.gradient, direction),
@@ -147,16 +156,16 @@ class _Line:
             )
         )
 
-    def arrival(self, step: float, exact: bool = True) -> Point:
-        """The point at the line's minimum, or if not `exact` at `step` when that is a fair step."""
-        point = self.point
+    def arrival(self, pairs: int = 0, exact: bool = True) -> Point:
+        """The point at the line's minimum, or if not `exact` at the guess when that is fair."""
+        point, step = self.point, self.guess
         if self.proves_infeasibility():
             return replace(point, obstacle=Status.INFEASIBLE)
-        if not self.first_slope < 0:
+        if not self.first_slope < 0 < step < math.inf:
             return replace(point, obstacle=Status.STALLED)
         slope = self.slope(step)
-        if exact or not _OVERSHOT < slope / self.first_slope < _UNMOVED:
-            step = self.minimum(step, slope)
+        if exact or not _OVERSHOT < slope / self.first_slope < UNMOVED:
+            step = minimum(self.slope, self.prepare, self.first_slope, step, slope)
         if not step:
             return replace(point, obstacle=Status.STALLED)
         return point_at(
@@ -164,8 +173,8 @@ class _Line:
             vectors.apply(_along, point.multiplier, step, self.direction),
             vectors.apply(_along, point.position, step, self.image),
             self.multiplier_norm(step),
-            point.step_length,
-            point.memory,
+            point,
+            pairs,
         )
 
     def proves_infeasibility(self) -> bool:
@@ -178,41 +187,25 @@ class _Line:
         squared = self.point.multiplier_norm * self.point.multiplier_norm + moved * moved
         return math.sqrt(max(squared + 2 * step * self.outward, 0))
 
+    def prepare(self, steps: Iterable[float]) -> None:
+        """Let the slopes at these steps share the next round trip."""
+        rise = partial(_rise, self.objective.prox, self.point, self.image)
+        self._rises = {step: vectors.later(self.image, partial(rise, step)) for step in steps}
+
     def slope(self, step: float) -> float:
         # As changes from the first slope, which keep their digits when that is small.
         point, radius = self.point, self.objective.radius
-        x = self.objective.prox(vectors.apply(_along, point.position, step, self.image))
-        slope = self.first_slope + vectors.dot(x - point.x, self.image)
+        slope = self.first_slope + self._rises[step]()
         if radius and (norm := self.multiplier_norm(step)):
             slope += radius * (self.outward + step * self.length * self.length) / norm
         if radius and point.multiplier_norm:
             slope -= radius * self.outward / point.multiplier_norm
         return slope
 
-    def minimum(self, step: float, slope: float) -> float:
-        """Where the slope, which never falls, crosses zero: by secants, then by bisection too.
 
-        Rounding can make the slope jump across zero. If neither side is any gain, it is 0.
-        """
-        low, low_slope, high, high_slope = 0.0, self.first_slope, math.inf, math.inf
-        for attempt in range(60):
-            if abs(slope) <= -_FLAT * self.first_slope:
-                return step
-            if slope < 0:
-                rise, run = slope - low_slope, step - low
-                low, low_slope = step, slope
-            else:
-                high, high_slope = step, slope
-            if math.isinf(high):
-                step = min(low - slope * run / rise, 10 * low) if rise > 0 else 10 * low
-            elif attempt % 2 and attempt > 2:
-                step = (low + high) / 2
-            else:
-                share = low_slope / (low_slope - high_slope) if math.isfinite(high_slope) else 0
-                step = low + max(share, 0.01) * (high - low)
-            slope = self.slope(step)
-        least, step = min((-low_slope, low), (high_slope, high))
-        return step if least < -_UNMOVED * self.first_slope else 0.0
+def _rise(prox: Callable[[Vector], Vector], point: Point, image: Vector, step: float) -> Reduction:
+    x = prox(vectors.apply(_along, point.position, step, image))
+    return reductions.dot(x - point.x, image)
 
 
 def _along(position: np.ndarray, step: float, image: np.ndarray) -> np.ndarray:
