@@ -1,4 +1,4 @@
-"""Taking the method and options of an earlier reconstruction from its record."""
+"""A record's file, and taking the method and options of an earlier reconstruction from it."""
 
 import json
 import os
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from l0dist.errors import InputError
+from l0dist.formats.atomic import write_bytes
 from l0dist.mri.settings import CoilOptions
 from l0dist.reconstruction.record import VERSION
 from l0dist.solvers.options import option_types
@@ -52,6 +53,10 @@ def read_record(source: Location) -> dict[str, Any]:
     if isinstance(version := record.get("record_version"), int) and version > VERSION:
         raise InputError(f"{source} is the record of a newer l0dist: upgrade l0dist")
     return record
+
+
+def write_record(path: str, record: Mapping[str, Any], overwrite: bool = False) -> None:
+    write_bytes(path, f"{json.dumps(record, indent=2)}\n".encode(), overwrite)
 
 
 def settings_like(

@@ -5,7 +5,7 @@ import sys
 import time
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,14 @@ def revision_of(settings: Settings) -> int:
 def doubts(notes: Sequence[str]) -> list[str]:
     """The warnings among some notes."""
     return [note.removeprefix("warning: ") for note in notes if note.startswith("warning: ")]
+
+
+def ending_of(statuses: Sequence[str] | Mapping[str, int]) -> str:
+    """The blocks' statuses, or a record's count of them, in words."""
+    counts = Counter(statuses)
+    if len(counts) == 1:
+        return str(next(iter(counts)))
+    return "blocks: " + ", ".join(f"{count} {status}" for status, count in counts.items())
 
 
 def warn_of(notes: Sequence[str]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from l0dist.errors import InputError
 from l0dist.reconstruction.maps import MapEstimator
 from l0dist.reconstruction.planner import Plan
-from l0dist.reconstruction.record import doubts
+from l0dist.reconstruction.record import doubts, ending_of
 from l0dist.solvers.result import Status, html_table, overall_status
 from l0dist.store import results
 from l0dist.store.locations import Location
@@ -75,13 +75,11 @@ class Reconstruction:
 
     def summary(self) -> dict[str, str]:
         sizes = zip(self.axes, self.array.shape, strict=True)
-        counts = Counter(self.statuses)
-        endings = ", ".join(f"{count} {status}" for status, count in counts.items())
         noise, seconds = self.record.get("noise"), self.record.get("seconds")
         rows = {
             "image": " × ".join(f"{axis} {size}" for axis, size in sizes),
             "method": self.record["method"],
-            "status": str(self.status) if len(counts) == 1 else f"blocks: {endings}",
+            "status": ending_of(self.statuses),
             "plan": self.plan and self.plan.brief(),
             "noise": None if noise is None else f"{noise:.3g}",
             "seconds": seconds and f"{seconds['total']:.3g}",
