@@ -65,14 +65,16 @@ def serve(configuration: Configuration) -> None:
         from l0dist.service.jobs.intake import Intake
         from l0dist.service.jobs.queue import Queue
         from l0dist.service.jobs.roots import Roots
+        from l0dist.service.metrics import Metrics
 
         roots = Roots([workspace.folder, *configuration.data_roots], workspace.private)
         queue = stack.enter_context(closing(Queue(workspace.queue_file, configuration.max_queued)))
         link = stack.enter_context(closing(_link(configuration, launcher, stack)))
         dispatcher = Dispatcher(workspace, queue, link)
+        metrics = Metrics(queue, link)
         dispatcher.start()
         intake = Intake(workspace, queue, roots, link, configuration.max_upload)
-        api = Api(queue, intake, dispatcher, link, Waiters(queue), workspace, roots)
+        api = Api(queue, intake, dispatcher, link, Waiters(queue), workspace, roots, metrics)
         application = make_application(api, token, configuration.max_upload)
         gc.freeze()  # A full collection of all that is imported would stall a request for 100 ms.
 

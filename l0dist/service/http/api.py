@@ -1,4 +1,4 @@
-"""The routes under /api/v1/."""
+"""The routes under /api/v1/, and /metrics."""
 
 import asyncio
 import hashlib
@@ -32,6 +32,7 @@ from l0dist.service.jobs.queue import JobRow, Queue
 from l0dist.service.jobs.results import finished_points
 from l0dist.service.jobs.roots import Roots
 from l0dist.service.jobs.workspace import Workspace
+from l0dist.service.metrics import Metrics
 from l0dist.service.models import (
     BatchStatus,
     Files,
@@ -63,6 +64,7 @@ class Api:
     waiters: "Waiters"
     workspace: Workspace
     roots: Roots
+    metrics: Metrics
 
     def router(self) -> APIRouter:
         router = APIRouter(prefix="/api/v1")
@@ -81,7 +83,10 @@ class Api:
         router.get("/batches")(self.batches)
         router.get("/overview")(self.overview)
         router.get("/health", openapi_extra={"security": [{}]})(self.health)
-        return router
+        root = APIRouter()
+        root.include_router(router)
+        root.get("/metrics", response_class=Response)(self.prometheus)
+        return root
 
     def submit(self, request: JobRequest) -> JobStatus:
         """Submit a job on files that are under one of the service's data roots."""
@@ -217,6 +222,11 @@ class Api:
             scheduler_connected=view.client is not None,
             workers=list(view.workers),
         )
+
+    def prometheus(self, http: Request) -> Response:
+        """The queue, waiting and running times, and failures, for Prometheus."""
+        text, media_type = self.metrics.exposition(http.headers.get("accept", ""))
+        return Response(text, headers={"Content-Type": media_type})
 
     async def health(self) -> dict[str, str]:
         """Needs no token, and tells nothing but whether the service takes jobs."""
