@@ -1,46 +1,38 @@
-"""The commands that talk to a running service."""
+"""The commands that give jobs to a running service, and show them."""
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from l0dist.cli import options
-from l0dist.cli.notes import inert, note_line, say_notes, say_warning
-from l0dist.cli.progress import progress_bar, say
+from l0dist.cli import fetch, job_control, options
+from l0dist.cli.job_choice import Batch, Workspace, connect
+from l0dist.cli.notes import inert, note_line
 from l0dist.cli.reading import Reading, reads_scan
+from l0dist.cli.submit_batch import submit_batch
+from l0dist.cli.tables import table
 from l0dist.errors import InputError
-
-if TYPE_CHECKING:
-    from l0dist.service.client.job import Job, JobStatus
-    from l0dist.service.client.service import Service
+from l0dist.formats.inputs import is_batch
 
 app = typer.Typer()
-
-_Workspace = Annotated[
-    Path | None,
-    typer.Option("--workspace", help="The service's folder; or set L0DIST_URL and L0DIST_TOKEN."),
-]
-_Id = Annotated[str, typer.Argument(metavar="ID", help="What submit printed.")]
-_Timeout = Annotated[float | None, typer.Option(min=0, help="Stop waiting after these seconds.")]
-
-
-def _connect(workspace: Path | None) -> "Service":
-    from l0dist.service.client.service import connect
-
-    return connect(workspace)
 
 
 @app.command()
 @reads_scan
 def submit(
-    source: Annotated[str, typer.Argument(metavar="INPUT", help="A scan; with --rhs, a matrix.")],
+    sources: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="INPUT...", help="A scan; with --rhs, a matrix. Several, or a folder: a batch."
+        ),
+    ],
     reading: Reading,
     method: Annotated[
         str | None, typer.Option(help="By default frame, or pdasc with --rhs.")
     ] = None,
     settings: options.Settings = None,
+    like: options.Like = None,
     split: Annotated[str | None, typer.Option(help="auto, blocks or coupled.")] = None,
     rhs: Annotated[Path | None, typer.Option(help="b, to solve Ax = b.")] = None,
     rhs_variable: options.RhsVariable = None,
@@ -50,16 +42,19 @@ def submit(
     ] = None,
     draws: Annotated[int | None, typer.Option(help="Sweep this many random points.")] = None,
     reference: Annotated[Path | None, typer.Option(help="The truth, to score a sweep.")] = None,
-    name: Annotated[str | None, typer.Option(help="A label for lists.")] = None,
+    name: Annotated[str | None, typer.Option(help="By default, that of the file.")] = None,
+    batch: Annotated[
+        str | None, typer.Option(metavar="NAME", help="By default, from the folder and options.")
+    ] = None,
     priority: Annotated[int, typer.Option(help="Higher runs first.")] = 0,
     idempotency_key: Annotated[
         str | None, typer.Option(help="The same key again gives the same job, not a second.")
     ] = None,
     retries: Annotated[int | None, typer.Option(help="After a crash. [default: 5]")] = None,
     time_limit: Annotated[float | None, typer.Option(help="Seconds of running, in all.")] = None,
-    workspace: _Workspace = None,
+    workspace: Workspace = None,
 ) -> None:
-    """Give a job to the service, and print its id."""
+    """Give the service a job for each input, and print the ids."""
     from l0dist.cli.sweep import parse_grid
 
     if rhs_variable and not rhs:
@@ -73,6 +68,7 @@ def submit(
         "draws": draws,
         "reference": reference,
         "name": name,
+        "batch": batch,
         "priority": priority,
         "idempotency_key": idempotency_key,
         "retries": retries,
@@ -81,134 +77,60 @@ def submit(
     chosen: dict[str, Any] = options.parse_settings(settings)
     if taken := chosen.keys() & {*flags, "self", "subject"}:
         raise InputError(f"{min(taken)} is not an option of a method: see l0dist submit --help")
+    if like:
+        from l0dist.reconstruction.like import settings_like
+
+        flags["method"], earlier = settings_like(like, method, {})
+        swept = parse_grid(grid) if grid else {}
+        chosen = {name: value for name, value in earlier.items() if name not in swept} | chosen
     chosen |= {flag: value for flag, value in flags.items() if value is not None}
-    print(_connect(workspace).submit(source, **chosen).id)
+    if is_batch(sources):
+        submit_batch(connect(workspace), sources, chosen)
+    else:
+        print(connect(workspace).submit(sources[0], **chosen).id)
 
 
 @app.command()
 def jobs(
     state: Annotated[str | None, typer.Option(help="Only the jobs in this state.")] = None,
+    batch: Batch = None,
+    search: Annotated[
+        str | None,
+        typer.Option(metavar="WORDS", help="In the name, batch, input, method or error."),
+    ] = None,
     limit: Annotated[int | None, typer.Option(min=1, help="Only this many, the newest.")] = None,
     as_json: options.Json = False,
-    workspace: _Workspace = None,
+    workspace: Workspace = None,
 ) -> None:
     """List the service's jobs, the newest first."""
     from datetime import datetime
 
-    found = _connect(workspace).jobs(state, limit)
+    found = connect(workspace).jobs(state, limit, batch=batch, search=search)
     if as_json:
         print(json.dumps(found))
         return
-    layout = "{:16}  {:9}  {:16}  {:>8}  {:11}  {}"
-    print(layout.format("ID", "STATE", "SUBMITTED", "PRIORITY", "KIND", "NAME"))
+    rows = []
     for job in found:
         submitted = f"{datetime.fromtimestamp(job.submitted):%Y-%m-%d %H:%M}"
-        row = layout.format(job.id, job.state, submitted, job.priority, job.kind, inert(job.name))
-        print(row.rstrip())
+        labels = job.name, job.get("batch")
+        rows.append((job.id, job.state, submitted, job.priority, job.kind, *labels))
+    print(table(("ID", "STATE", "SUBMITTED", "PRIORITY", "KIND", "NAME", "BATCH"), rows))
 
 
 @app.command()
-def status(job_id: _Id, as_json: options.Json = False, workspace: _Workspace = None) -> None:
-    """Show a job's state and progress."""
-    _show(_connect(workspace).job(job_id).status(), as_json)
-
-
-@app.command()
-def wait(
-    job_id: _Id,
-    timeout: _Timeout = None,
-    as_json: options.Json = False,
-    workspace: _Workspace = None,
-) -> None:
-    """Follow a job to its end. Exit 0 if it succeeded, and 1 if not."""
-    ended = _follow(_connect(workspace).job(job_id), timeout)
-    if as_json:
-        _show(ended, as_json)
-    say_notes(ended.notes)
-    ended.raise_unless_succeeded()
-    say(f"job {job_id} succeeded" + ("" if ended.converged else ", but did not converge"))
-
-
-@app.command()
-def cancel(job_id: _Id, workspace: _Workspace = None) -> None:
-    """Stop a job, or take it out of the queue."""
-    state = _connect(workspace).job(job_id).cancel().state
-    say(
-        f"job {job_id} is cancelled"
-        if state == "cancelled"
-        else f"job {job_id} had already {state}"
-    )
-
-
-@app.command()
-def fetch(
-    job_id: _Id,
-    output: Annotated[
-        str,
-        typer.Argument(help="As for recon; for a sweep also a .csv, or a folder for all of it."),
+def status(
+    job_id: Annotated[
+        str, typer.Argument(metavar="ID", help="What submit printed, or the start of it.")
     ],
-    waiting: Annotated[bool, typer.Option("--wait", help="Wait for the job to end.")] = False,
-    overwrite: options.Overwrite = False,
-    workspace: _Workspace = None,
+    as_json: options.Json = False,
+    workspace: Workspace = None,
 ) -> None:
-    """Write the result of a job that has succeeded."""
-    from l0dist.service.client.saving import check_saving, save
-
-    job = _connect(workspace).job(job_id)
-    found = job.status()
-    check_saving(output, found.kind, overwrite, job.inputs())
-    if waiting:
-        found = _follow(job, None)
-    found.raise_unless_succeeded()
-    say_notes(found.notes)
-    save(output, found.kind, job.result(), found.record, overwrite)
-    if not found.converged:
-        say_warning("the job did not converge")
-    say(f"wrote {output}")
-
-
-@app.command()
-def delete(
-    job_ids: Annotated[list[str] | None, typer.Argument(metavar="[ID]...")] = None,
-    older_than: Annotated[
-        float | None, typer.Option(min=0, metavar="DAYS", help="All that ended this long ago.")
-    ] = None,
-    workspace: _Workspace = None,
-) -> None:
-    """Delete jobs that have ended, with their input and results, and print their ids."""
-    if bool(job_ids) == (older_than is not None):
-        raise InputError("give either the ids of jobs or --older-than")
-    service = _connect(workspace)
-    for job in [service.job(job_id) for job_id in job_ids or ()]:
-        job.delete()
-        print(job.id)
-    if older_than is not None:
-        for job_id in service.delete_jobs(older_than * 24 * 3600):
-            print(job_id)
-
-
-def _follow(job: "Job", timeout: float | None) -> "JobStatus":
-    from l0dist.cluster.watch import WAITING
-    from l0dist.solvers.driver import Progress
-
-    told = None
-    with progress_bar() as show:
-
-        def hear(now: "JobStatus") -> None:
-            nonlocal told
-            if told != (now.state, now.attempts):
-                told = now.state, now.attempts
-                why = f" (last stopped because {inert(now.error)})" if now.error else ""
-                say(f"job {job.id} is {now.state}{why}")
-            if now.progress and now.progress["stage"] == WAITING:
-                say_warning("the cluster has no worker: waiting for one")
-            elif now.progress:
-                show(Progress(**now.progress))
-
-        return job.wait(timeout, hear)
-
-
-def _show(found: "JobStatus", as_json: bool) -> None:
+    """Show a job's input, options, state, progress and notes."""
+    found = connect(workspace).job(job_id).status()
     rows = [f"{name}: {text}" for name, text in found.summary().items()]
     rows += [note_line(note) for note in found.notes]
     print(json.dumps(found) if as_json else "\n".join(map(inert, rows)))
+
+
+app.add_typer(job_control.app)
+app.add_typer(fetch.app)

@@ -3,24 +3,33 @@
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from l0dist.errors import InputError
+from l0dist.formats import cfl
 from l0dist.formats.atomic import check_free
 from l0dist.formats.writing import MAGNITUDE_ENDINGS, check_output, output_format
 from l0dist.service.jobs.results import axes_of
-from l0dist.store.locations import is_remote, join
+from l0dist.store.layout import committed_kind
+from l0dist.store.locations import DamagedStoreError, is_remote, join, read_json, write_json
 from l0dist.store.overlap import check_apart
 from l0dist.store.publishing import check_destination, published
 from l0dist.store.writing import write
 
+if TYPE_CHECKING:
+    from l0dist.service.client.job import JobStatus
 
-def check_saving(output: str, kind: str, overwrite: bool, inputs: Sequence[str]) -> None:
+
+def check_saving(
+    output: str, kind: str, overwrite: bool, inputs: Sequence[str], record: str | None = None
+) -> None:
     """Refuse before the download what could not be written after it, or would harm `inputs`."""
     if kind == "sweep" and _is_folder(output):
-        check_apart(inputs, folders=[output])
+        check_apart(inputs, [record], [output])
     else:
-        check_apart(inputs, [output])
+        check_apart(inputs, [output, record])
+    if record:
+        check_free(record, overwrite)
     if kind == "sweep" and _is_table(output):
         check_free(output, overwrite)
     elif (kind == "sweep" and _is_folder(output)) or output_format(output) == ".zarr":
@@ -29,7 +38,10 @@ def check_saving(output: str, kind: str, overwrite: bool, inputs: Sequence[str])
         check_output(output, overwrite)
 
 
-def save(output: str, kind: str, result: Any, record: dict[str, Any], overwrite: bool) -> None:
+def save(
+    output: str, kind: str, result: Any, record: dict[str, Any] | None, overwrite: bool
+) -> None:
+    """A sweep that was stopped has no `record` and no winner."""
     if kind == "reconstruct":
         write(output, result, overwrite=overwrite)
     elif kind == "solve":
@@ -42,9 +54,57 @@ def save(output: str, kind: str, result: Any, record: dict[str, Any], overwrite:
         with published(output, overwrite) as place:
             shutil.copytree(result.store.location, place)
             result.to_csv(join(place, "table.csv"))
-            _save_winner(join(place, "best.zarr"), result.best, record, overwrite)
+            if record is not None:
+                _save_winner(join(place, "best.zarr"), result.best, record, overwrite)
     else:
-        _save_winner(output, result.best, record, overwrite)
+        _save_winner(output, result.best, record or {}, overwrite)
+
+
+def holds_points(output: str) -> bool:
+    """Whether an output of this name gets a sweep's points, and not only its winner."""
+    return _is_table(output) or _is_folder(output)
+
+
+def make_folder(output: str) -> None:
+    if not is_remote(output):
+        Path(output).expanduser().parent.mkdir(parents=True, exist_ok=True)
+
+
+def is_saved(output: str) -> bool:
+    """Whether there is such an output. It appears whole or not at all."""
+    return bool(committed_kind(output)) if is_remote(output) else _saved_at(output) is not None
+
+
+def mark_fetched(output: str, job: "JobStatus") -> None:
+    """Note beside an output which result it is, so that fetching a batch again can skip it."""
+    write_json(_mark_of(output), _mark(output, job))
+
+
+def was_fetched(output: str, job: "JobStatus") -> bool:
+    """Whether this job's result was written there, and has not been touched since."""
+    try:
+        return read_json(_mark_of(output)) == _mark(output, job)
+    except DamagedStoreError:
+        return False
+
+
+def _mark(output: str, job: "JobStatus") -> dict[str, object]:
+    return {"version": 1, "job": job.id, "finished": job.finished, "written": _saved_at(output)}
+
+
+def _mark_of(output: str) -> str:
+    folder, slash, name = output.rstrip("/").rpartition("/")
+    return f"{folder}{slash}.l0dist/{name}.fetched"
+
+
+def _saved_at(output: str) -> float | None:
+    """When an output on this machine was written, if it has been."""
+    path = Path(output).expanduser()
+    stem = path.suffix.lower() in ("", ".hdr", ".cfl") and not path.is_dir()
+    try:
+        return max(file.stat().st_mtime for file in (cfl.pair(path) if stem else [path]))
+    except OSError:
+        return None
 
 
 def _save_winner(output: str, best: Any, record: dict[str, Any], overwrite: bool) -> None:

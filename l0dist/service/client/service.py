@@ -3,19 +3,22 @@
 import itertools
 import os
 import uuid
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from l0dist.formats.sources import FILE_OPTIONS, VALUE_OPTIONS, exists, split_variable
+from l0dist.errors import ResultWarning
+from l0dist.formats.sources import VALUE_OPTIONS
+from l0dist.service.client.batch import Batch, BatchSubmitter
 from l0dist.service.client.job import Job, JobStatus
+from l0dist.service.client.request import as_files, origin_of, split_arguments
 from l0dist.service.client.transport import Transport, origin_header, sources_header
-from l0dist.service.refusals import ForbiddenPathError
+from l0dist.service.refusals import ForbiddenPathError, UnknownJobError
 
 if TYPE_CHECKING:
     from l0dist.service.jobs.bundle import Bundle
 
-_JOB_FIELDS = ("name", "batch", "priority", "idempotency_key", "retries", "time_limit", "grid")
-_FILE_FIELDS = ("rhs", "reference", *FILE_OPTIONS)
 _PAGE = 1000
 
 
@@ -47,18 +50,13 @@ class Service:
         The service reads a file that is under one of its data roots. Any other is read here, and
         its arrays are uploaded.
         """
-        request = _take(options, *_JOB_FIELDS)
-        sources = _take(options, *_FILE_FIELDS, *VALUE_OPTIONS, "x0")
-        if isinstance(sources.get("trajectory"), str | os.PathLike):
-            sources["trajectory"] = _located(os.fspath(sources["trajectory"]))
         if isinstance(subject, tuple | list) and len(subject) == 2:
-            subject, sources["rhs"] = subject
-        kind = "sweep" if "grid" in request else "solve" if "rhs" in sources else "reconstruct"
+            subject, options["rhs"] = subject
+        request, sources = split_arguments(method, options)
         # With a key, a request whose answer was lost can be sent again.
         request.setdefault("idempotency_key", uuid.uuid4().hex)
-        request |= {"kind": kind, "method": method, "options": options}
 
-        if files := _as_files(subject, sources):
+        if files := as_files(subject, sources):
             from l0dist.service.jobs.bundle import to_json
 
             try:
@@ -71,9 +69,29 @@ class Service:
         from l0dist.service.jobs.inputs import gather
 
         files_read = [value for name, value in sources.items() if name not in VALUE_OPTIONS]
-        in_files = {name: value for name, value in sources.items() if _is_named(name, value)}
-        headers = sources_header(subject, *files_read) | origin_header(_as_files(subject, in_files))
+        headers = sources_header(subject, *files_read) | origin_header(origin_of(subject, sources))
         return self._upload(request, gather(subject, **sources), headers)
+
+    def submit_batch(
+        self, inputs: str | Path | Iterable[str | Path], method: str | None = None, **options: Any
+    ) -> Batch:
+        """Submit a job for each file, and for each scan in a folder, with the options of `submit`.
+
+        `batch` names the batch; by default its folder and options do. In the name of a further
+        file, such as a mask, "{name}" stands for each scan's name.
+
+        A file that is refused gives a ResultWarning, and the rest go on. The same call again skips
+        the files that have a job and have not changed, and retries the jobs that had stopped.
+        The batch's `submissions` say what became of each file.
+        """
+        named = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+        submitter = BatchSubmitter(self, list(map(os.fspath, named)), options | {"method": method})
+        submissions = list(map(submitter.submit, submitter.scans))
+        for each in submissions:
+            if each.job is None:
+                message = f"{each.source} was not submitted: {each.detail}"
+                warnings.warn(message, ResultWarning, stacklevel=2)
+        return Batch(self, self._transport, submitter.name, submissions)
 
     def _upload(self, request: dict[str, Any], bundle: "Bundle", sources: dict[str, str]) -> Job:
         header = bundle.header(request=request)
@@ -115,6 +133,16 @@ class Service:
         # A service of release 0.1.0 ignores `batch`, and would have all its jobs taken for one.
         return [job for job in found.values() if batch is None or job.get("batch") == batch]
 
+    def batch(self, name: str) -> Batch:
+        """The jobs that any process submitted with `batch=name`."""
+        if not self.jobs(limit=1, batch=name):
+            raise UnknownJobError(f"there is no batch {name!r}")
+        return Batch(self, self._transport, name)
+
+    def batches(self) -> list[dict[str, Any]]:
+        """The `name` of each batch and its `counts` of jobs by state, the newest first."""
+        return self._transport.call("GET", "batches")
+
     def delete_jobs(self, older_than: float) -> list[str]:
         """Delete, with their data, the jobs that ended over `older_than` seconds ago."""
         return self._transport.call("DELETE", "jobs", params={"older_than": older_than})
@@ -130,36 +158,3 @@ class Service:
 
     def __repr__(self) -> str:
         return f"Service({self.url})"
-
-
-def _take(options: dict[str, Any], *names: str) -> dict[str, Any]:
-    taken = {name: options.pop(name, None) for name in names}
-    return {name: value for name, value in taken.items() if value is not None}
-
-
-def _as_files(subject: Any, sources: dict[str, Any]) -> dict[str, Any] | None:
-    """The input as the service would name it, if all of it is in files."""
-    paths = {"path": subject} | {k: v for k, v in sources.items() if k not in VALUE_OPTIONS}
-    if "x0" in paths or not all(isinstance(path, str | os.PathLike) for path in paths.values()):
-        return None
-    values = {name: _plain(sources[name]) for name in VALUE_OPTIONS if name in sources}
-    return {role: _located(os.fspath(path)) for role, path in paths.items()} | values
-
-
-def _is_named(role: str, source: Any) -> bool:
-    """Whether a request's `input` could hold this, as it could not an array in memory."""
-    return role in VALUE_OPTIONS or (role != "x0" and isinstance(source, str | os.PathLike))
-
-
-def _plain(value: Any) -> Any:
-    """Several axes or lengths as the command line has them: one text, with commas."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
-
-
-def _located(text: str) -> str:
-    """A relative path means a file here if there is one, and otherwise one under a data root."""
-    file, variable = split_variable(text)
-    if not exists(file):
-        return text
-    return str(Path(file).absolute()) + (f":{variable}" if variable else "")

@@ -77,8 +77,12 @@ class Queue:
             self.close()
             raise InputError(f"{path} has version {version}, from a newer l0dist than this one")
         self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-        with naming_full_disk(path):
-            schema.upgrade(self._database, version)
+        try:
+            with naming_full_disk(path):
+                schema.upgrade(self._database, version)
+        except sqlite3.DatabaseError as error:
+            self.close()
+            raise InputError(f"{path} cannot be upgraded, and is unchanged: {error}") from error
 
     def close(self) -> None:
         with self._lock:

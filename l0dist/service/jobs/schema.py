@@ -42,6 +42,7 @@ _TO_VERSION_2 = (
     "UPDATE jobs SET queued = turn, search_text = search_text_of(request)",
     "CREATE INDEX by_batch ON jobs (batch) WHERE batch IS NOT NULL",
 )
+STEPS = (_TO_VERSION_1, _TO_VERSION_2)
 
 
 def upgrade(database: sqlite3.Connection, version: int) -> None:
@@ -51,7 +52,7 @@ def upgrade(database: sqlite3.Connection, version: int) -> None:
     database.create_function("search_text_of", 1, _search_text_of)
     database.execute("BEGIN")
     with database:
-        for step in (_TO_VERSION_1, _TO_VERSION_2)[version:]:
+        for step in STEPS[version:]:
             for statement in step:
                 database.execute(statement)
         database.execute(f"PRAGMA user_version = {VERSION}")

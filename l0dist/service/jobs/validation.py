@@ -9,7 +9,7 @@ from l0dist.errors import InputError, unknown_name
 from l0dist.formats.contents import blaming
 from l0dist.formats.lazy import EAGER_BYTES
 from l0dist.mri.settings import Settings
-from l0dist.reconstruction.planner import IDLE_BYTES, plan
+from l0dist.reconstruction.planner import IDLE_BYTES, SPLITS, plan
 from l0dist.service.jobs import inputs, operators
 from l0dist.service.jobs.bundle import NO_PRIOR, Bundle
 from l0dist.service.models import Estimate, JobRequest
@@ -30,9 +30,7 @@ def validate(request: JobRequest, bundle: Bundle, workers: int, memory_limit: fl
 
     Options become keyword arguments later, so every name in them must be checked here.
     """
-    grids = request.grid if isinstance(request.grid, list) else [request.grid or {}]
-    if any("prior" in names for names in (request.options, *grids)):
-        raise InputError(NO_PRIOR)
+    _check_no_prior(request)
     limit = int(min(memory_limit or _UNLIMITED, _UNLIMITED))
     for_scan, arrays = inputs.holds_scan(bundle), inputs.array_options(bundle)
     if "reference" in arrays and request.kind != "sweep":
@@ -59,6 +57,26 @@ def validate(request: JobRequest, bundle: Bundle, workers: int, memory_limit: fl
     needed = _solve_memory(bundle, limit)
     method.check(make_problem(*inputs.unpack_system(bundle), arrays.get("x0")))
     return Estimate(worker_bytes=needed, spread=False)
+
+
+def check_options(request: JobRequest, for_scan: bool) -> None:
+    """Raise for those faults that `validate` would find whatever the input."""
+    _check_no_prior(request)
+    if request.kind == "sweep":
+        _check_grid(request, for_scan)
+    elif for_scan:
+        options = dict(request.options)
+        if (split := options.pop("split", "auto")) not in SPLITS:
+            raise unknown_name("split", split, SPLITS)
+        Settings.parse(request.method_name, options)
+    else:
+        make_method(request.method_name, request.options)
+
+
+def _check_no_prior(request: JobRequest) -> None:
+    grids = request.grid if isinstance(request.grid, list) else [request.grid or {}]
+    if any("prior" in names for names in (request.options, *grids)):
+        raise InputError(NO_PRIOR)
 
 
 def _plan_scan(
