@@ -1,12 +1,13 @@
 """`l0dist import` and `l0dist info`."""
 
 import json
-from pathlib import PurePath
+from contextlib import suppress
+from pathlib import Path, PurePath
 from typing import Annotated, Any
 
 import typer
 
-from l0dist.cli.notes import say_notes
+from l0dist.cli.notes import inert, say_notes
 from l0dist.cli.options import Json, Overwrite
 from l0dist.cli.reading import Reading, files_named, reads_scan
 from l0dist.errors import InputError
@@ -49,21 +50,55 @@ def info(
     reading: Reading,
     as_json: Json = False,
 ) -> None:
-    """Show what a file holds, and how it would be read."""
+    """Show how a scan would be read, or how a result was made."""
     from l0dist.formats.infer.variables import NoKspaceError
     from l0dist.store.reading import read
 
-    try:
-        scan = read(source, **reading)
-    except NoKspaceError as error:
-        facts, rows = _other_contents(source, str(error))
+    if found := _record_contents(source):
+        facts, rows = found
     else:
-        facts, rows = _scan_contents(source, scan)
+        try:
+            scan = read(source, **reading)
+        except NoKspaceError as error:
+            facts, rows = _other_contents(source, str(error))
+        else:
+            facts, rows = _scan_contents(source, scan)
     if as_json:
         print(json.dumps(facts, indent=2))
         return
     for name, text in [("format", facts["format"]), *rows]:
-        print(f"{name + ':':17}{text}")
+        print(inert(f"{name + ':':17}{text}"))
+
+
+def _record_contents(source: str) -> tuple[dict[str, Any], list[tuple[str, str]]] | None:
+    """Of a result store or a record's file."""
+    from l0dist.reconstruction.like import read_record
+
+    record, is_json = {}, source.lower().endswith(".json")
+    if is_json:
+        record = read_record(source)
+    elif "://" in source or Path(source).expanduser().is_dir():
+        with suppress(InputError):  # Then it is read as any other file.
+            record = read_record(source)
+    if "method" not in record:
+        return None
+    facts = {"format": "l0dist record"} if is_json else _other_contents(source, "")[0]
+    notes = record.get("notes") or []
+    rows = [
+        (name.replace("_", " "), _in_words(value))
+        for name, value in record.items()
+        if value is not None and name not in ("notes", "geometry", "record_version")
+    ]
+    return facts | {"notes": notes, "record": record}, rows + [("note", note) for note in notes]
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        pairs = (f"{name}={_in_words(item)}" for name, item in value.items() if item is not None)
+        return ", ".join(pairs) or "none"
+    if isinstance(value, list):
+        return ",".join(map(_in_words, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _scan_contents(source: str, scan: Any) -> tuple[dict[str, Any], list[tuple[str, str]]]:

@@ -26,7 +26,8 @@ def methods(name: _Name = None) -> None:
     if name is None:
         for each in METHODS:
             kind: Any = method_class(each)
-            print(f"{each}: {(inspect.getdoc(kind) or '').partition(chr(10))[0]}")
+            summary = (inspect.getdoc(kind) or "").partition("\n")[0]
+            print(f"{each}: {summary}")
             print(f"    options: {', '.join(option.name for option in fields(kind)) or 'none'}")
         print("\n`l0dist methods NAME` gives the defaults, and the options that a scan adds.")
         return

@@ -29,7 +29,9 @@ def complete_method(incomplete: str) -> list[str]:
 
 def method_flag(default: str = "") -> Any:
     text = f"One of {', '.join(METHOD_NAMES)}. `l0dist methods` lists their options. {default}"
-    return typer.Option("--method", help=text.strip(), autocompletion=complete_method)
+    return typer.Option(
+        "--method", metavar="NAME", help=text.strip(), autocompletion=complete_method
+    )
 
 
 Method = Annotated[str, method_flag()]

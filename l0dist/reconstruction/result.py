@@ -1,6 +1,7 @@
 """What `reconstruct` returns."""
 
 import base64
+import os
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -113,6 +114,8 @@ def open_result(store: Location) -> Reconstruction:
 
     It has no `plan`, `history` or `maps`, and its `statuses` are not in the blocks' order.
     """
+    if os.path.isfile(store):  # noqa: PTH113
+        raise InputError(f"{store} is an image alone: only a .zarr store keeps a whole result")
     stored = results.open_result(store)
     record = stored.record
     if not {"method", "statuses"} <= record.keys():
