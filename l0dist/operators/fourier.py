@@ -17,20 +17,33 @@ class PartialFourier(Operator):
     """
 
     is_complex = True
+    #: A Dask mask. It is loaded only if the operator is applied to NumPy arrays.
+    lazy_mask: Any = None
 
     def __init__(self, mask: Any, real: bool = False) -> None:
-        given = np.asarray(mask)
+        is_lazy = hasattr(mask, "__dask_graph__") and not any(map(math.isnan, mask.shape))
+        given = mask if is_lazy else np.asarray(mask)
         if given.dtype.kind not in "biufc" or not 1 <= given.ndim <= 3:
             raise InputError(f"a mask has 1 to 3 axes of 0 and 1, not {given.shape} {given.dtype}")
-        self.mask = np.ascontiguousarray(given != 0)
-        if given.dtype != bool and not np.array_equal(self.mask, given):
-            raise InputError("a mask holds only 0 and 1")
-        self._samples = int(np.count_nonzero(self.mask))
-        if not self._samples:
-            raise InputError("the mask is empty: it marks no sample as measured")
-        self.input_shape = self.output_shape = self.mask.shape
+        self.input_shape = self.output_shape = given.shape
         self.real_input = bool(real)
         self.orthonormal_rows = not real
+        if is_lazy:
+            self.lazy_mask = given if given.dtype == bool else given.map_blocks(_marks, dtype=bool)
+        else:
+            self._hold(given)
+
+    def __getattr__(self, name: str) -> Any:
+        if self.lazy_mask is None or name not in ("mask", "_samples", "_varying", "_corner_mask"):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        self._hold(np.asarray(self.lazy_mask))
+        return vars(self)[name]
+
+    def _hold(self, given: np.ndarray) -> None:
+        mask = _marks(given)
+        if not mask.any():
+            raise InputError("the mask is empty: it marks no sample as measured")
+        self.mask, self._samples = mask, int(np.count_nonzero(mask))
         # AᴴA commutes with circular shifts, so it needs no centring, and no transform at all
         # along an axis on which the mask is constant.
         self._varying = varying_axes(self.mask)
@@ -76,6 +89,13 @@ class PartialFourier(Operator):
     @property
     def measurement_count(self) -> int:
         return self._samples
+
+
+def _marks(given: np.ndarray) -> np.ndarray:
+    mask = np.ascontiguousarray(given != 0)
+    if given.dtype != bool and not np.array_equal(mask, given):
+        raise InputError("a mask holds only 0 and 1")
+    return mask
 
 
 def varying_axes(mask: np.ndarray) -> tuple[int, ...]:

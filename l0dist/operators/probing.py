@@ -66,14 +66,22 @@ def separable_band_norms(operator: Operator | None) -> list[float] | None:
     fourier, wavelet = operator.outer, operator.inner
     if not (isinstance(fourier, PartialFourier) and isinstance(wavelet, Wavelet)):
         return None
-    spectra = [_power_spectra(wavelet, axis) for axis in range(fourier.mask.ndim)]
+    return without_rounding(np.sqrt(band_powers(band_spectra(wavelet), fourier.mask)).tolist())
+
+
+def band_spectra(wavelet: Wavelet) -> list[np.ndarray]:
+    return [_power_spectra(wavelet, axis) for axis in range(len(wavelet.input_shape))]
+
+
+def band_powers(spectra: Sequence[np.ndarray], mask: np.ndarray) -> np.ndarray:
+    """How much of each band's power a mask keeps. Parts of a mask, with their spectra, add up."""
     # In parts, since the product turns its share of the mask into floats.
-    flat = fourier.mask.reshape(len(fourier.mask), -1)
+    flat = mask.reshape(len(mask), -1)
     parts = np.array_split(flat, min(1 + flat.size // 2**20, flat.shape[1]), axis=1)
-    power = np.hstack([spectra[0] @ part for part in parts]).reshape(-1, *fourier.mask.shape[1:])
+    power = np.hstack([spectra[0] @ part for part in parts]).reshape(-1, *mask.shape[1:])
     for spectrum in spectra[1:]:
         power = np.einsum("bi,bi...->b...", spectrum, power)
-    return without_rounding(np.sqrt(power).tolist())
+    return power
 
 
 def _power_spectra(wavelet: Wavelet, axis: int) -> np.ndarray:

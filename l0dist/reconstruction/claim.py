@@ -61,7 +61,7 @@ def _locked(directory: Path, output: str) -> Iterator[None]:
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise InputError(f"another l0dist recon is already making {output}") from None
+                raise InputError(f"another l0dist command is already making {output}") from None
             except OSError:  # This file system has no locks, so the later run takes over.
                 pass
             if _is_same_file(file.fileno(), lock):

@@ -102,7 +102,9 @@ def reconstruct(
         if on_plan:
             on_plan(plan)
 
-        work = stack.enter_context(WorkDirectory(work_directory, plan, survey, settings, hooks))
+        work = stack.enter_context(
+            WorkDirectory.of_scan(work_directory, plan, survey, settings, hooks)
+        )
         if client is None and plan.workers:
             cluster = embedded_cluster(plan.workers, int(plan.memory_limit), launcher=launcher)
             client = stack.enter_context(cluster)

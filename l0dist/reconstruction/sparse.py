@@ -1,25 +1,38 @@
-"""`l0dist.solve`: in this process for NumPy data, as one coupled problem for Dask data."""
+"""`l0dist.solve`: in this process for NumPy data, as one coupled problem for Dask data.
 
+A problem store goes wherever its plan says.
+"""
+
+import os
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from l0dist.errors import InputError
+from l0dist.mri.pieces import piece_shape
 from l0dist.solvers.driver import NO_HOOKS, Hooks, run
 from l0dist.solvers.problem import make_problem, solve_in_process
 from l0dist.solvers.registry import make_method
 from l0dist.solvers.result import Result
 
+_DASK_CHUNK_BYTES = 32 << 20
+
 
 def solve(
     A: Any,
-    b: Any,
+    b: Any = None,
     method: str = "pdasc",
     *,
     client: Any = None,
     checkpoints: Any = None,
     checkpoint_seconds: float | None = None,
     hooks: Hooks = NO_HOOKS,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    split: str = "auto",
+    work_directory: Any = None,
     **options: Any,
 ) -> Result:
     """Find a sparse x with Ax ≈ b.
@@ -31,9 +44,27 @@ def solve(
     `checkpoints` is a folder or s3:// location that the workers can reach, written every
     `checkpoint_seconds`, or by default as often as costs 3% of the time. The same call again
     carries on from there; any other starts afresh.
+
+    `solve("problem.zarr", method)` solves a problem that `write` has stored. `client`, `workers`,
+    `memory_limit`, `split` and `work_directory` then mean what they do for `reconstruct`, and
+    `checkpoints` is another name for the last. A large x is a Dask array, read from that directory.
     """
     if not isinstance(seconds := checkpoint_seconds or 0, Real) or not float(seconds) >= 0:
         raise InputError(f"checkpoint_seconds must be 0 or more, not {checkpoint_seconds!r}")
+    where: dict[str, Any] = {"workers": workers, "memory_limit": memory_limit, "split": split}
+    if isinstance(A, str | os.PathLike):
+        if not (b is None or isinstance(b, str)):
+            raise InputError(f"{A} would hold b too: give a problem store alone, or arrays A and b")
+        where |= {"client": client, "work_directory": work_directory or checkpoints}
+        where |= {"checkpoint_seconds": checkpoint_seconds, "hooks": hooks}
+        return _solve_store(A, b or method, options, where)
+    if b is None:
+        raise InputError("solve takes A and b, or the name of a problem store")
+    if (workers, memory_limit, split, work_directory) != (None, None, "auto", None):
+        raise InputError(
+            "workers, memory_limit, split and work_directory are for a stored problem: "
+            "make one with l0dist.write('problem.zarr', (A, b))"
+        )
     if any(hasattr(each, "__dask_graph__") for each in (A, b)):
         from l0dist.cluster.coupled.problem import solve_coupled
 
@@ -51,3 +82,26 @@ def solve(
     result = run(chosen, problem, replace(hooks, checkpoints=store))
     store.clear()
     return result
+
+
+def _solve_store(
+    location: str | os.PathLike[str], method: str, options: dict[str, Any], where: dict[str, Any]
+) -> Result:
+    from l0dist.reconstruction.problems import solve_stored
+    from l0dist.store.overlap import check_apart
+    from l0dist.store.problems import open_problem
+
+    problem = open_problem(location)
+    check_apart([location], [], [where["work_directory"]])
+    result = solve_stored(problem, method, options, **where)
+    if isinstance(result.x, np.ndarray):
+        return result
+    return replace(result, x=as_dask(result.x))
+
+
+def as_dask(array: Any) -> Any:
+    """An array on disk as a Dask array, which keeps it, and any temporary folder, alive."""
+    import dask.array as da
+
+    chunks = piece_shape(array, size=_DASK_CHUNK_BYTES)
+    return da.from_array(array, chunks, name=False, meta=np.zeros((0,) * array.ndim, array.dtype))

@@ -57,24 +57,36 @@ class WorkDirectory:
     """
 
     def __init__(
-        self, given: Location | None, plan: Plan, survey: Survey, settings: Settings, hooks: Hooks
+        self,
+        given: Location | None,
+        identity: dict[str, Any],
+        revision: int,
+        hooks: Hooks,
+        is_needed: bool = True,
     ) -> None:
+        """`identity` is JSON that tells this run's data and settings from any other's."""
         self._directory = None if given is None else absolute(given)
-        self._is_given, self._is_needed, self._hooks = given is not None, not plan.in_memory, hooks
-        partition = plan.partition
-        # Nothing tells whether a user's function still does the same, so its work is never reused.
-        prior = settings.prior and uuid.uuid4().hex
-        self._identity: dict[str, Any] = {
-            "revision": [VERSION, revision_of(settings)],
-            "scan": survey.fingerprint,
-            "settings": [settings.method, settings.options, prior],
-            "blocks": [plan.split, plan.in_memory, partition.joint, partition.window],
-        }
+        self._is_given, self._is_needed, self._hooks = given is not None, is_needed, hooks
+        self._identity = identity | {"revision": [VERSION, revision]}
         self._scratch = ExitStack()
         self._told: Progress | None = None
         #: This run's own; None for a run in memory with no work directory.
         self.folder: str | None = None
         self.notes: list[str] = []
+
+    @classmethod
+    def of_scan(
+        cls, given: Location | None, plan: Plan, survey: Survey, settings: Settings, hooks: Hooks
+    ) -> Self:
+        partition = plan.partition
+        # Nothing tells whether a user's function still does the same, so its work is never reused.
+        prior = settings.prior and uuid.uuid4().hex
+        identity = {
+            "scan": survey.fingerprint,
+            "settings": [settings.method, settings.options, prior],
+            "blocks": [plan.split, plan.in_memory, partition.joint, partition.window],
+        }
+        return cls(given, identity, revision_of(settings), hooks, not plan.in_memory)
 
     def __enter__(self) -> Self:
         if self._is_needed and not self._directory:

@@ -46,6 +46,8 @@ class ZarrCheckpoints:
         self._digest, self._interval = digest, interval_seconds
         self._revision = revision
         self._last, self._cost = time.monotonic(), 0.0
+        #: The iteration of the checkpoint that `latest` gave.
+        self.resumed_from = 0
 
     def latest(self) -> Snapshot | None:
         for name in reversed(children(self.folder)):
@@ -57,7 +59,9 @@ class ZarrCheckpoints:
                 if marker["identity"] != self._digest:
                     continue
                 if marker.get("revision", 1) == self._revision:
-                    return self._read(place, marker)
+                    snapshot = self._read(place, marker)
+                    self.resumed_from = snapshot.iteration
+                    return snapshot
                 message = f"{place} is from another revision of the method, so it starts afresh"
                 warnings.warn(message, ResultWarning, stacklevel=2)
                 remove(place)
@@ -83,7 +87,9 @@ class ZarrCheckpoints:
             layout.commit(place, KIND, VERSION, content | {"arrays": forms})
         except OSError as error:
             remove(place)
-            cause = os.strerror(error.errno) if error.errno else error
+            # An errno that was set by hand does not survive the journey from a worker.
+            code = error.errno or getattr(error.__cause__, "errno", None)
+            cause = os.strerror(code) if code else error
             raise RunError(f"cannot write a checkpoint in {self.folder}: {cause}") from error
         finally:
             self._last = time.monotonic()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from l0dist.formats.lazy import slabs
 from l0dist.operators.base import Operator
 from l0dist.operators.compiled import kernel
 from l0dist.operators.matrix import Foreign
@@ -15,6 +16,7 @@ from l0dist.solvers.reductions import Reduction
 
 #: Stored digests begin with this, as the first release's did. It must not follow the version.
 SALT = "0.1.0"
+_MASK_ENTRIES = 2**24
 
 
 def identity_of(*parts: Any) -> str:
@@ -29,6 +31,10 @@ def _describe(value: Any) -> Iterator[Any]:
     if isinstance(value, Foreign):  # Its insides are unknown, so it is known by what it does.
         probe = np.random.default_rng(0).standard_normal(value.input_shape)
         yield from _describe(value.forward(probe))
+    elif (mask := getattr(value, "lazy_mask", None)) is not None:  # It may never be loaded whole.
+        yield value.real_input, mask.shape
+        for box in slabs(mask.shape, _MASK_ENTRIES):
+            yield from _describe(np.asarray(mask[box], bool))
     elif isinstance(value, Operator):
         yield type(value).__name__
         yield from _describe(

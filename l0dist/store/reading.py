@@ -95,6 +95,11 @@ def _arrays(path: str) -> Contents:
     if kind == "result":
         image = open_result(path).image
         return Contents("l0dist result", {"image": image}, instead="a reconstructed image")
+    if kind == "problem":
+        from l0dist.store.problems import open_problem
+
+        arrays = open_problem(path).arrays
+        return Contents("l0dist problem", arrays, instead="a problem for l0dist solve")
     if kind not in (None, "scan"):
         raise InputError(f"it holds no k-space, but an l0dist {kind} store")
     return open_zarr(path)

@@ -35,3 +35,8 @@ def open_result(location: Location) -> StoredResult:
     marker = read_marker(location, "result", VERSION)
     image = open_array(join(location, "image"))
     return StoredResult(image, tuple(marker["axes"]), marker["record"])
+
+
+def solution_axes(rank: int) -> tuple[str, ...]:
+    """Names for the axes of a problem's solution, which has none of its own."""
+    return (*(f"axis{n}" for n in range(rank - 3)), "z", "y", "x")[-rank:]

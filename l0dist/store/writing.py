@@ -9,7 +9,7 @@ from l0dist.formats.writing import checked_geometry, checked_image, output_forma
 from l0dist.mri.geometry import Geometry
 from l0dist.store.locations import Location
 from l0dist.store.overlap import check_not_source
-from l0dist.store.results import write_result
+from l0dist.store.results import solution_axes, write_result
 
 
 def write(
@@ -22,7 +22,7 @@ def write(
     geometry: Geometry | Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write a result, a sweep's winner, or an image with its axes, whole or not at all.
+    """Write a result, a sweep's winner, an image with its axes, or a problem, whole or not at all.
 
     The name's ending picks the format: .cfl, .npy, .mat, .zarr, or, for the magnitude, .nii,
     .nii.gz, .dcm (a folder of DICOM images), .png or .gif. An existing file is replaced only with
@@ -31,8 +31,19 @@ def write(
     A result brings the rest. For a bare image, `scan_axes` tells a .cfl where the coil axis
     was, `voxel_size` gives millimetres by axis, and `geometry` (a scan's, or a record's) places it
     in the patient. Without one, NIfTI and DICOM say that the orientation is unknown.
+
+    A pair (A, b) makes a problem store, for `solve`, `sweep` and jobs. A is a matrix or made of
+    l0dist's own operators. b, a dense matrix and a Fourier mask may be Dask arrays. Several
+    right-hand sides are a list, or lie along an extra first or last axis of b.
     """
     path = os.path.expanduser(path)  # noqa: PTH111
+    if isinstance(image, tuple) and len(image) == 2 and axes is None:
+        from l0dist.store.problems import write_problem
+
+        if not path.lower().rstrip("/").endswith(".zarr"):
+            raise InputError(f"cannot write {path}: a problem (A, b) is kept in a .zarr store")
+        write_problem(path, *image, overwrite)
+        return
     record: dict[str, Any] = {}
     # Results belong to the layers above this one, and are known by what they hold.
     image = getattr(image, "best", image)  # A sweep stands for its winner.
@@ -43,7 +54,7 @@ def write(
         geometry = geometry or record.get("geometry")
     if hasattr(image, "converged"):
         image = image.array if hasattr(image, "array") else image.x
-        axes = axes or ("z", "y", "x")[-len(image.shape) :]  # A problem's solution names none.
+        axes = axes or solution_axes(len(image.shape))
     if axes is None:
         raise InputError("name the image's axes, as in write(path, image, 'y,x')")
     image, axes = checked_image(image, axes)

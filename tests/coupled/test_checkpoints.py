@@ -1,6 +1,5 @@
 """Checkpoints of NumPy states."""
 
-import json
 
 import numpy as np
 import pytest
@@ -74,15 +73,13 @@ def test_an_incomplete_checkpoint_is_not_resumed(tmp_path, missing):
 
 def test_a_newer_version_is_refused(tmp_path):
     store = saved(tmp_path)
-    edit_marker(tmp_path, '"version": 1', '"version": 2')
+    edit_marker(tmp_path, '"version": 2', '"version": 3')
     with pytest.raises(l0dist.Error, match="upgrade l0dist"):
         store.latest()
 
 
 def test_only_a_solver_s_records_are_rebuilt(tmp_path, caplog):
     store = saved(tmp_path)
-    edit_marker(
-        tmp_path, json.dumps(["l0dist.solvers.result", "Status"])[1:-1], '"builtins", "dict"'
-    )
+    edit_marker(tmp_path, '"result.Status"', '"builtins.dict"')
     assert store.latest() is None
-    assert "not part of a solver's state" in caplog.text
+    assert "builtins.dict" in caplog.text

@@ -63,7 +63,7 @@ def _members(name, kind):
 
 
 def _parameters(name, function):
-    required = []
+    required, positional = [], []
     for position, each in enumerate(inspect.signature(function).parameters.values()):
         if each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
             yield f"{name} takes any {each.kind.description} argument"
@@ -71,11 +71,16 @@ def _parameters(name, function):
         yield f"{name} takes {each.name}"
         if each.kind is not each.KEYWORD_ONLY:
             yield f"{name} takes {each.name} at {position}"
+            positional.append(each.name)
         if each.default is each.empty:
             required.append(each.name)
         elif isinstance(each.default, str | int | float | tuple | None):
             yield f"{name} takes {each.name}={each.default!r}"
     yield f"{name} needs only ({', '.join(required)})"
+    # An argument that a release required may have become optional since.
+    for count in range(len(required) + 1, len(positional) + 1):
+        if positional[: len(required)] == required:
+            yield f"{name} needs only ({', '.join(positional[:count])})"
 
 
 def option_lines():

@@ -50,8 +50,7 @@ class SlabCheckpoints(ZarrCheckpoints):
             if axis is None:
                 arrays.append(stored[...])
             else:
-                layout = self._space.chunking.layout(stored.shape, axis)
-                arrays.append(self._space.build(layout, stored.dtype, _read, stored))
+                arrays.append(self._space.load(stored, axis))
         self._space.flush()  # Damage must show now, while an earlier checkpoint can be tried.
         return arrays
 
@@ -90,7 +89,3 @@ def _sees(_: Layout, __: int, probe: str) -> bool:
 
 def _write(layout: Layout, slab: int, stored: StoredArray, block: np.ndarray) -> None:
     stored[layout.region(slab)] = block
-
-
-def _read(layout: Layout, slab: int, stored: StoredArray) -> np.ndarray:
-    return stored[layout.region(slab)]

@@ -30,8 +30,8 @@ from l0dist.errors import RunError
 from l0dist.solvers.driver import Hooks
 
 _POLL_SECONDS = 0.5
-# What is not slabs: the process itself, compiled kernels, FFT buffers and temporaries.
-_RESERVED_BYTES = IDLE_BYTES + 140_000_000
+#: What is not slabs: the process itself, compiled kernels, FFT buffers and temporaries.
+RESERVED_BYTES = IDLE_BYTES + 140_000_000
 # A worker that stays paused for this long while it spills nothing will never go on.
 _PAUSED_SECONDS = 120
 
@@ -135,7 +135,7 @@ class ClusterExecutor(Executor):
             raise SlabsLostError("the cluster's last worker has gone")
         limits = {address: each["memory_limit"] or math.inf for address, each in workers}
         memory = min(
-            (limits[address] - _RESERVED_BYTES) / each["nthreads"] for address, each in workers
+            (limits[address] - RESERVED_BYTES) / each["nthreads"] for address, each in workers
         )
         threads = [address for address, each in workers for _ in range(each["nthreads"])]
         super().__init__(TaskGraph(threads, memory, cloudpickle.dumps))

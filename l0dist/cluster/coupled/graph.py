@@ -108,9 +108,9 @@ class TaskGraph:
     def home(self, slab: int, count: int) -> str:
         return self.workers[owner(slab, count, len(self.workers))]
 
-    def _groups(self, count: int) -> list[tuple[str, list[int]]]:
+    def _groups(self, count: int, per_thread: int | None = None) -> list[tuple[str, list[int]]]:
         """Each group's worker and slabs. Twice as many groups are the halves of these."""
-        groups = len(self.workers) * self.groups_per_thread
+        groups = len(self.workers) * (per_thread or self.groups_per_thread)
         runs = itertools.groupby(range(count), lambda slab: owner(slab, count, groups))
         return [(self.home(run[0], count), run) for run in (list(each) for _, each in runs)]
 
@@ -147,10 +147,10 @@ class TaskGraph:
         read = {vector for step in steps for vector in step.reads(Slab)} - made
         packed, reports = self._pack((steps, keep | report)), []
         self.holders |= {vector: [""] * count for vector in keep}
+        views = [self._views(number, each, count) for number, each in enumerate(_windows(steps))]
         for worker, slabs in self._groups(count):
             inputs = {self.holders[vector][slabs[0]] for vector in read} | self.previous(worker)
-            for number, window in enumerate(_windows(steps)):
-                inputs |= self._pieces(number, window, worker, slabs)
+            inputs.update(*(view[slabs[0]] for view in views))
             key = self._task(
                 "stage", worker, 0, blocks.run_steps, packed, slabs, *map(TaskRef, inputs)
             )
@@ -165,8 +165,26 @@ class TaskGraph:
                 reports.append(key)
         return reports
 
-    def _pieces(self, number: int, window: Window, worker: str, slabs: list[int]) -> set[Key]:
-        """The keys from which a group can assemble its view through a window.
+    def _views(self, number: int, window: Window, count: int) -> dict[int, set[Key]]:
+        """For each slab, the keys from which it can assemble its view through a window.
+
+        A transpose takes a task for every pair of groups, but moves only one vector. So its groups
+        are made as large as that one vector allows, and each may serve several of the stage's.
+        """
+        each = self.groups_per_thread
+        if window.axis != window.layout.axis:
+            share = window.share() * self._sizes[window.vector] / len(self.workers)
+            while each > 2 and 2 * share / each <= _GROUP * self._memory:
+                each //= 2
+        views = {}
+        for worker, slabs in self._groups(count, each):
+            views |= dict.fromkeys(slabs, self._pieces(number, window, worker, slabs, each))
+        return views
+
+    def _pieces(
+        self, number: int, window: Window, worker: str, slabs: list[int], per_thread: int
+    ) -> set[Key]:
+        """The keys that hold some slabs' views, cut from sources in so many groups a thread.
 
         Only the pieces travel, and where memory is short, only they are read back from disk.
         """
@@ -179,7 +197,8 @@ class TaskGraph:
             if keeper == worker and self.fits:
                 inputs.add(holders[source])
             else:
-                to_cut[keeper if self.fits else holders[source]][source] = holders[source]
+                group = owner(source, len(holders), len(self.workers) * per_thread)
+                to_cut[keeper if self.fits else group][source] = holders[source]
         for sources in to_cut.values():
             first, keys = min(sources), map(TaskRef, set(sources.values()))
             keeper = self.home(first, len(holders))

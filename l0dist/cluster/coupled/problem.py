@@ -1,6 +1,7 @@
 """`l0dist.solve` for Dask arrays: the same methods and driver, on vectors in slabs."""
 
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -20,7 +21,7 @@ from l0dist.cluster.coupled.slabs import Chunking
 from l0dist.cluster.coupled.space import SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.errors import InputError
-from l0dist.operators.base import Operator
+from l0dist.operators.base import Operator, floating
 from l0dist.operators.matrix import as_operator
 from l0dist.solvers import vectors
 from l0dist.solvers.driver import Hooks, run
@@ -61,12 +62,14 @@ def solve_coupled(
             folder = tempfile.TemporaryDirectory(prefix="l0dist-", ignore_cleanup_errors=True)
             location = stack.enter_context(folder)
         asked = checkpoints is not None
-        solve = _Solve(operator, data, start, chosen, location, checkpoint_seconds, asked)
+        solve = CoupledSolve(operator, data, start, chosen, location, checkpoint_seconds, asked)
         return until_done(client, hooks, solve.attempt)
 
 
 @dataclass
-class _Solve:
+class CoupledSolve:
+    """One problem, and what an attempt at it needs. Its arrays are any that a space can load."""
+
     operator: Operator | da.Array
     data: Any
     x0: Any
@@ -74,13 +77,17 @@ class _Solve:
     location: Location | None
     interval_seconds: float | None
     #: Whether the location is the user's, and not a temporary folder.
-    asked: bool
+    asked: bool = True
+    #: What tells this run's checkpoints from others'. By default, a digest of its content.
+    identity: str | None = None
+    #: What to make of x before the workers let go of it. By default, a Dask array.
+    deliver: Callable[[SlabVector], Any] | None = None
     #: Kept from the first attempt, so that sums are rounded alike after a recovery.
     chunking: Chunking | None = None
 
     def attempt(self, executor: Executor, hooks: Hooks) -> Result:
         self.chunking = self.chunking or chunking_for(
-            self.operator, self.data.dtype, executor.threads
+            self.operator, self._data_type, executor.threads
         )
         space = SlabSpace(executor, self.chunking)
         shared = self._location_is_shared(space)
@@ -88,15 +95,22 @@ class _Solve:
         store = self._checkpoints(space, problem) if shared else None
         result = run(self.method, problem, replace(hooks, checkpoints=store))
         details = _handed_over(result.details) | {"traffic": asdict(executor.traffic)}
-        result = replace(result, x=space.to_dask(result.x), details=details)
+        details["resumed_from"] = store.resumed_from if store else 0
+        result = replace(result, x=(self.deliver or space.to_dask)(result.x), details=details)
         if store:
             store.clear()
         return result
 
+    @property
+    def _data_type(self) -> np.dtype:
+        operator, dtype = self.operator, floating(self.data.dtype)
+        is_complex = (
+            operator.is_complex if isinstance(operator, Operator) else np.iscomplexobj(operator)
+        )
+        return np.result_type(dtype, np.complex64) if is_complex else dtype
+
     def _problem(self, operator: SplitOperator) -> Problem:
-        space, dtype = operator.space, self.data.dtype
-        if operator.is_complex:
-            dtype = np.result_type(dtype, np.complex64)
+        space, dtype = operator.space, self._data_type
         data = space.load(self.data, operator.output_axis(), dtype)
         _check_finite(data, "b")
         if isinstance(self.operator, da.Array):
@@ -125,11 +139,12 @@ class _Solve:
         if not self.asked:
             seconds = _UNASKED_SECONDS if self.interval_seconds is None else self.interval_seconds
             return OptionalCheckpoints(space, self.location, "", seconds)
-        split = problem.operator
-        operator = (
-            split.blocks if isinstance(split, SplitMatrix) and split.is_lazy else self.operator
-        )
-        identity = identity_of("coupled", self.method, operator, problem.data, problem.x0)
+        split, identity = problem.operator, self.identity
+        if identity is None:
+            operator = (
+                split.blocks if isinstance(split, SplitMatrix) and split.is_lazy else self.operator
+            )
+            identity = identity_of("coupled", self.method, operator, problem.data, problem.x0)
         return SlabCheckpoints(
             space, self.location, identity, self.interval_seconds, self.method.revision
         )

@@ -6,6 +6,7 @@ tasks, and only the vectors that something still refers to are kept.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import chain
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from l0dist.cluster.coupled.slabs import Chunking, Layout, along, first_long_axi
 from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.operators.base import Shape
 from l0dist.solvers.reductions import Reduction
+from l0dist.store.layout import StoredArray
 
 # A stencil computes its halos too, so on thin slabs most of its work would be thrown away.
 _ROWS_PER_HALO = 16
@@ -54,10 +56,27 @@ class SlabSpace:
         self._waiting: dict[Node, list[Any]] = {}
 
     def load(self, array: Any, axis: int, dtype: DTypeLike | None = None) -> SlabVector:
-        """A NumPy, sparse or Dask array with any chunks, split along `axis`."""
-        node = Node(self.chunking.layout(array.shape, axis), source=array)
-        node.nbytes = array.nbytes if hasattr(array, "nbytes") else sizeof(array)
-        return self._handle(node, array.dtype).astype(array.dtype if dtype is None else dtype)
+        """An array split along `axis`.
+
+        A NumPy, SciPy or Dask array is sent to the workers. Any other is taken to stand for an
+        array on disk, from which they read their own slabs.
+        """
+        layout = self.chunking.layout(array.shape, axis)
+        if isinstance(array, np.ndarray | da.Array) or hasattr(array, "tocsc"):
+            node = Node(layout, source=array)
+            node.nbytes = array.nbytes if hasattr(array, "nbytes") else sizeof(array)
+            vector = self._handle(node, array.dtype)
+        else:
+            vector = self.build(layout, array.dtype, _read, array)
+            vector.node.nbytes = getattr(array, "nbytes", vector.node.nbytes)
+        return vector.astype(array.dtype if dtype is None else dtype)
+
+    def store(self, vector: SlabVector, stack: StoredArray, number: int) -> None:
+        """Have the workers write a vector as one entry along a stored array's first axis."""
+        layout = vector.layout
+        unit = stack.chunks[1 + layout.axis]  # Each chunk must be written whole.
+        layout = replace(layout, rows=unit * math.ceil(layout.rows / unit))
+        self.visit(layout, _write, stack, number, Rows(vector, layout.axis, layout.spans))
 
     def build(
         self, layout: Layout, dtype: DTypeLike, function: Callable[..., Any], *arguments: Any
@@ -240,6 +259,15 @@ def _with_halo(
     start, stop = layout.span(slab)
     first = max(0, start - halo)
     return function(first, *blocks)[along(layout.axis, start - first, stop - first)].copy()
+
+
+def _read(layout: Layout, slab: int, array: Any) -> Any:
+    block = array[layout.region(slab)]
+    return np.ascontiguousarray(block) if isinstance(block, np.ndarray) else block
+
+
+def _write(layout: Layout, slab: int, stack: StoredArray, number: int, block: np.ndarray) -> None:
+    stack[(number, *layout.region(slab))] = block
 
 
 def _zeros(layout: Layout, slab: int, dtype: np.dtype) -> np.ndarray:

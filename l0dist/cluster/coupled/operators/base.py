@@ -4,8 +4,10 @@ from typing import Any
 
 from l0dist.cluster.coupled.operators.probing import probe_column_norms
 from l0dist.cluster.coupled.space import SlabSpace
-from l0dist.operators.algebra import Adjoint, Composition
+from l0dist.operators.algebra import Adjoint, Composition, shortcut
 from l0dist.operators.base import Operator, Vector
+from l0dist.operators.outline import Outline, factors
+from l0dist.operators.wavelet import Wavelet
 
 # Column norms of a problem this small come from the NumPy form: thousands of probes are cheaper
 # there than one is here.
@@ -21,7 +23,7 @@ class SplitOperator(Operator):
 
     def imitate(self, space: SlabSpace, whole: Operator) -> None:
         """Take over the shapes and properties of the NumPy form."""
-        self.space, self.whole = space, whole
+        self.space, self.whole = space, applicable(whole)
         self.input_shape, self.output_shape = whole.input_shape, whole.output_shape
         self.is_complex, self.real_input = whole.is_complex, whole.real_input
         self.is_unitary, self.orthonormal_rows = whole.is_unitary, whole.orthonormal_rows
@@ -33,6 +35,10 @@ class SplitOperator(Operator):
             return probe_column_norms(self)
         norms = self.whole.column_norms()
         return norms if isinstance(norms, float) else self.space.load(norms, self.input_axis())
+
+    def separable_band_norms(self) -> list[float] | None:
+        """The column norm in each wavelet band, if it is known without a probe."""
+        return None
 
     def measured(self, x: Vector) -> Vector:
         """Any vector with the norm of Ax, which may cost fewer exchanges than Ax itself."""
@@ -57,7 +63,13 @@ class SplitComposition(SplitOperator, Composition):
         self, outer: SplitOperator, inner: SplitOperator, whole: Operator | None = None
     ) -> None:
         super().__init__(outer, inner)
-        self.space, self.whole, self._last = outer.space, whole, outer
+        self.space, self.whole, self._last = outer.space, applicable(whole), outer
+
+    def separable_band_norms(self) -> list[float] | None:
+        wavelet = getattr(self.inner, "whole", None)
+        if isinstance(wavelet, Wavelet):
+            return shortcut(self.outer, "band_norms", wavelet)
+        return None
 
     def measured(self, x: Vector) -> Vector:
         return self._last.measured(self.inner.forward(x))
@@ -66,4 +78,9 @@ class SplitComposition(SplitOperator, Composition):
 class SplitAdjoint(SplitOperator, Adjoint):
     def __init__(self, operator: SplitOperator, whole: Operator) -> None:
         super().__init__(operator)
-        self.space, self.whole = operator.space, whole
+        self.space, self.whole = operator.space, applicable(whole)
+
+
+def applicable(whole: Operator | None) -> Operator | None:
+    """The NumPy form, unless some of it is only an outline."""
+    return None if any(isinstance(each, Outline) for each in factors(whole)) else whole

@@ -1,6 +1,7 @@
 """Some rows of the DCT: the real part of a Fourier sum, then a choice of entries."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,23 +10,24 @@ from l0dist.cluster.coupled.operators.chirp import Chirp
 from l0dist.cluster.coupled.slabs import Layout
 from l0dist.cluster.coupled.space import Rows, SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector
-from l0dist.operators.dct import PartialDCT
+from l0dist.operators.base import Operator
 from l0dist.solvers import vectors
 
 Spans = list[tuple[int, int]]
 
 
 class SplitDCT(SplitOperator):
-    def __init__(self, space: SlabSpace, whole: PartialDCT) -> None:
+    def __init__(self, space: SlabSpace, whole: Operator, rows: Any) -> None:
         self.imitate(space, whole)
         (n,) = whole.input_shape
         self._chirp = Chirp(space, n, 4 * n, (2, 1), (1, 0))
-        self._rows = space.load(whole.rows, 0)
-        self._has_mean = bool(whole.rows.min() == 0)
+        self._rows, self._has_mean = space.load(rows, 0), False
         line, chosen = space.chunking.layout((n,), 0), self._rows.layout
         meets = np.zeros((chosen.count, line.count), bool)
         for slab in range(chosen.count):
-            meets[slab, whole.rows[chosen.region(slab)] // line.rows] = True
+            some = rows[chosen.region(slab)]
+            meets[slab, some // line.rows] = True
+            self._has_mean |= bool(some.min() == 0)
         self._picking, self._placing = _visits(meets, line), _visits(meets.T, chosen)
 
     def forward(self, x: SlabVector) -> SlabVector:

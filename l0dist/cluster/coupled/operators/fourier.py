@@ -7,19 +7,23 @@ is constant along the split axis, where the two transforms cancel.
 import math
 from collections.abc import Sequence
 from copy import copy
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from l0dist.cluster.coupled.operators.base import SplitOperator
 from l0dist.cluster.coupled.operators.chirp import Chirp, turn
-from l0dist.cluster.coupled.slabs import first_long_axis
-from l0dist.cluster.coupled.space import SlabSpace
+from l0dist.cluster.coupled.slabs import Layout, first_long_axis
+from l0dist.cluster.coupled.space import Rows, SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector
-from l0dist.operators.base import Shape
+from l0dist.errors import InputError
+from l0dist.operators.base import Operator, Shape
 from l0dist.operators.fft import plan
 from l0dist.operators.fourier import PartialFourier, varying_axes
+from l0dist.operators.probing import band_powers, band_spectra, without_rounding
+from l0dist.operators.wavelet import Wavelet
+from l0dist.solvers import vectors
 
 Axes = tuple[int, ...]
 
@@ -32,19 +36,24 @@ class SplitFourier(SplitOperator):
     def __init__(
         self,
         space: SlabSpace,
-        mask: np.ndarray | SlabVector,
-        samples: int,
-        varying: Sequence[int],
+        mask: Any,
+        samples: int | None,
+        varying: Sequence[int] | None,
         leading: Shape = (),
         real: bool = False,
     ) -> None:
-        """`samples` counts the mask's True entries, and `varying` lists its non-constant axes."""
-        self.space, self._mask, self._samples = space, mask, samples
+        """`samples` counts the mask's True entries, and `varying` lists its non-constant axes.
+
+        If they are None, the workers find them when they are first needed. The mask is a vector,
+        or any array that the space can load.
+        """
+        self.space, self._mask = space, mask
+        if samples is not None and varying is not None:
+            self._survey = samples, tuple(varying)
         self.input_shape = self.output_shape = (*leading, *mask.shape)
         self.real_input, self.orthonormal_rows = real, not real
         self._first = len(leading)
         self._grid = tuple(range(self._first, len(self.input_shape)))
-        self._varying = tuple(self._first + axis for axis in varying)
         self.image_axis, self.kspace_axis = (
             self._first + axis for axis in split_axes(mask.shape, space.chunking.slabs)
         )
@@ -52,8 +61,31 @@ class SplitFourier(SplitOperator):
 
     @classmethod
     def of(cls, space: SlabSpace, whole: PartialFourier, leading: Shape = ()) -> "SplitFourier":
+        if whole.lazy_mask is not None:
+            return cls(space, whole.lazy_mask, None, None, leading, whole.real_input)
         mask, samples = whole.mask, whole.measurement_count
         return cls(space, mask, samples, varying_axes(mask), leading, whole.real_input)
+
+    @cached_property
+    def _survey(self) -> tuple[int, Axes]:
+        mask = self._mask_along(self.kspace_axis)
+        axis = mask.layout.axis
+        # Each slab also sees the row before it, so that a change between slabs is noticed.
+        rows = Rows(mask, axis, [(max(0, start - 1), stop) for start, stop in mask.layout.spans])
+        changes = self.space.visit(mask.layout, _varying, rows)
+        return _samples_in(mask), tuple(sorted(set().union(*changes)))
+
+    @property
+    def _varying(self) -> Axes:
+        return tuple(self._first + axis for axis in self._survey[1])
+
+    def band_norms(self, wavelet: Wavelet) -> list[float] | None:
+        """The norm of a column of this operator after the wavelet, for each of its bands."""
+        if self._first:
+            return None
+        mask = self._mask_along(self.kspace_axis)
+        powers = self.space.visit(mask.layout, _band_powers, band_spectra(wavelet), mask)
+        return without_rounding(np.sqrt(sum(powers)).tolist())
 
     def for_coils(self, coils: int) -> "SplitFourier":
         """The same transform, for a leading axis of another length."""
@@ -85,14 +117,14 @@ class SplitFourier(SplitOperator):
         )
 
     def column_norms(self) -> float:
-        return math.sqrt(self._samples / math.prod(self._mask.shape))
+        return math.sqrt(self._survey[0] / math.prod(self._mask.shape))
 
     def norm_bound(self) -> float:
         return 1.0
 
     @property
     def measurement_count(self) -> int:
-        return math.prod(self.input_shape[: self._first]) * self._samples
+        return math.prod(self.input_shape[: self._first]) * self._survey[0]
 
     def _across(self, axes: Axes) -> Axes:
         return tuple(axis for axis in axes if axis != self.image_axis)
@@ -112,8 +144,11 @@ class SplitFourier(SplitOperator):
 
     def _mask_along(self, axis: int) -> SlabVector:
         if axis not in self._masks:
-            place: Any = self.space.load if isinstance(self._mask, np.ndarray) else self.space.split
-            self._masks[axis] = place(self._mask, axis - self._first)
+            mask, along = self._mask, axis - self._first
+            if isinstance(mask, SlabVector):
+                self._masks[axis] = self.space.split(mask, along)
+            else:
+                self._masks[axis] = self.space.load(mask, along, bool)
         return self._masks[axis]
 
 
@@ -127,9 +162,9 @@ def split_axes(grid: Shape, slabs: int) -> tuple[int, int]:
 class LineFourier(SplitOperator):
     """For a mask with one axis, where there is no other to transpose to."""
 
-    def __init__(self, space: SlabSpace, whole: PartialFourier) -> None:
+    def __init__(self, space: SlabSpace, whole: Operator, mask: Any) -> None:
         self.imitate(space, whole)
-        self._fourier, self._mask = whole, space.load(whole.mask, 0)
+        self._mask = space.load(mask, 0, bool)
         (n,) = whole.input_shape
         self._scale = 1 / math.sqrt(n)
         self._chirp = Chirp(space, n, n, (1, -(n // 2)), (1, -(n // 2)))
@@ -142,14 +177,34 @@ class LineFourier(SplitOperator):
         return x.real if self.real_input else x
 
     def column_norms(self) -> float:
-        return self._fourier.column_norms()
+        return math.sqrt(self.measurement_count / self._mask.size)
 
     def norm_bound(self) -> float:
         return 1.0
 
-    @property
+    @cached_property
     def measurement_count(self) -> int:
-        return self._fourier.measurement_count
+        return _samples_in(self._mask)
+
+
+def _samples_in(mask: SlabVector) -> int:
+    if samples := vectors.count(mask):
+        return samples
+    raise InputError("the mask is empty: it marks no sample as measured")
+
+
+def _varying(_: Layout, __: int, mask: np.ndarray) -> Axes:
+    return varying_axes(mask)
+
+
+def _band_powers(
+    layout: Layout, slab: int, spectra: list[np.ndarray], mask: np.ndarray
+) -> np.ndarray:
+    own = [
+        each[:, slice(*layout.span(slab))] if axis == layout.axis else each
+        for axis, each in enumerate(spectra)
+    ]
+    return band_powers(own, mask)
 
 
 def _complex(vector: SlabVector) -> np.dtype:

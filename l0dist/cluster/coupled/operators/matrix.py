@@ -20,11 +20,14 @@ _MOST_FACTORED_ROWS = 4096
 
 
 class SplitMatrix(SplitOperator):
-    def __init__(self, space: SlabSpace, matrix: Matrix | da.Array) -> None:
-        self.space, self._given, self.is_lazy = space, matrix, isinstance(matrix, da.Array)
+    def __init__(self, space: SlabSpace, matrix: Any) -> None:
+        """`matrix` is a `Matrix`, a Dask array, or an array on disk."""
+        self.space, self._given, self.is_lazy = space, matrix, not isinstance(matrix, Matrix)
         if isinstance(matrix, Matrix):
             self._sparse = matrix.is_sparse
             source = matrix.matrix.tocsc() if self._sparse else matrix.matrix
+        elif not isinstance(matrix, da.Array):
+            self._sparse, source = getattr(matrix, "is_sparse", False), matrix
         elif matrix.ndim == 2 and matrix.size > 0:
             self._sparse, source = False, matrix.astype(floating(matrix.dtype))
         else:
@@ -60,8 +63,10 @@ class SplitMatrix(SplitOperator):
         if isinstance(self._given, Matrix):
             inverse: Any = self._given.pseudo_inverse(np.eye(self.shape[0]))
             return self.space.load(inverse.conj().T, 1)
-        matrix = self._given.astype(np.result_type(self._given.dtype, float))
-        matrix = matrix.rechunk(self.blocks.layout.chunks)
+        chunks, matrix = self.blocks.layout.chunks, self._given
+        if not isinstance(matrix, da.Array):
+            matrix = da.from_array(matrix, chunks, name=False, meta=np.zeros((0, 0), matrix.dtype))
+        matrix = matrix.astype(np.result_type(matrix.dtype, float)).rechunk(chunks)
         gram = matrix @ matrix.conj().T
         cutoff = max(1e-13, (4 * np.finfo(self.blocks.dtype).eps) ** 2 * max(self.shape))
         inverse = dask.delayed(np.linalg.pinv)(gram, cutoff, hermitian=True)

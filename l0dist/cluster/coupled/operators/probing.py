@@ -10,7 +10,6 @@ from l0dist.cluster.coupled.vector import SlabVector
 from l0dist.operators.probing import (
     band_middle,
     fill_bands,
-    separable_band_norms,
     signs,
     without_rounding,
 )
@@ -31,7 +30,7 @@ def probe_column_norms(operator: "SplitOperator") -> SlabVector:
     bands = getattr(operator, "bands", None)
     if not bands:
         return _sketch(operator, operator.forward(x))
-    norms = separable_band_norms(operator.whole) or without_rounding(
+    norms = operator.separable_band_norms() or without_rounding(
         [_band_norm(operator, x, band) for band in bands]
     )
     return space.build(x.layout, real, _filled, bands, norms, real)

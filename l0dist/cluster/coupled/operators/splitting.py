@@ -1,8 +1,6 @@
 """From the operator that a user gives to its blockwise form."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,6 +10,7 @@ from l0dist.cluster.coupled.operators.coils import SplitCoils, SplitSense
 from l0dist.cluster.coupled.operators.dct import SplitDCT
 from l0dist.cluster.coupled.operators.fourier import LineFourier, SplitFourier
 from l0dist.cluster.coupled.operators.matrix import SplitMatrix
+from l0dist.cluster.coupled.operators.outlines import split_outline
 from l0dist.cluster.coupled.operators.wavelet import SplitWavelet
 from l0dist.cluster.coupled.slabs import Chunking, first_long_axis, wavelet_alignment
 from l0dist.cluster.coupled.space import SlabSpace
@@ -22,6 +21,7 @@ from l0dist.operators.coils import Coils, Sense
 from l0dist.operators.dct import PartialDCT
 from l0dist.operators.fourier import PartialFourier
 from l0dist.operators.matrix import Foreign, Matrix
+from l0dist.operators.outline import Outline, factors
 from l0dist.operators.wavelet import Wavelet
 
 
@@ -33,14 +33,17 @@ def split_operator(operator: Operator | da.Array, space: SlabSpace) -> SplitOper
             return SplitComposition(*parts, operator)
         case Adjoint():
             return SplitAdjoint(split_operator(operator.operator, space), operator)
-        case PartialFourier() if operator.mask.ndim == 1:
-            return LineFourier(space, operator)
+        case Outline():
+            return split_outline(operator, space)
+        case PartialFourier() if len(operator.input_shape) == 1:
+            lazy = operator.lazy_mask
+            return LineFourier(space, operator, operator.mask if lazy is None else lazy)
         case PartialFourier():
             return SplitFourier.of(space, operator)
         case Wavelet():
             return SplitWavelet(space, operator)
         case PartialDCT():
-            return SplitDCT(space, operator)
+            return SplitDCT(space, operator, operator.rows)
         case Matrix() | da.Array():
             return SplitMatrix(space, operator)
         case Coils():
@@ -59,10 +62,12 @@ def split_operator(operator: Operator | da.Array, space: SlabSpace) -> SplitOper
 def chunking_for(operator: Operator | da.Array, dtype: np.dtype, threads: int) -> Chunking:
     """Slabs that suit all of an operator's factors."""
     entries, length, alignment = 1, 1, 1
-    for factor in _factors(operator):
+    for factor in factors(operator):
+        # Every column block adds a partial product, so these are made larger than slabs.
         if isinstance(factor, da.Array) or (isinstance(factor, Matrix) and not factor.is_sparse):
-            # Every column block adds a partial product, so these are made larger than slabs.
             entries = max(entries, math.prod(factor.shape) // 16)
+        elif isinstance(factor, Outline):  # Less so, since the planner must find room for them.
+            entries = max(entries, factor.entries // 2)
         entries = max(entries, *factor.shape)
         if isinstance(factor, Wavelet) and factor.axes:
             grid = tuple(factor.input_shape[axis] for axis in factor.axes)
@@ -71,13 +76,3 @@ def chunking_for(operator: Operator | da.Array, dtype: np.dtype, threads: int) -
     if alignment == 1:
         length = entries
     return Chunking.choose(entries * dtype.itemsize, length, threads, alignment)
-
-
-def _factors(operator: Any) -> Iterator[Any]:
-    if isinstance(operator, Composition):
-        yield from _factors(operator.outer)
-        yield from _factors(operator.inner)
-    elif isinstance(operator, Adjoint):
-        yield from _factors(operator.operator)
-    else:
-        yield operator
