@@ -23,7 +23,7 @@ def preview_png(image: Any, axes: str | Sequence[str]) -> bytes:
     from PIL import Image
 
     names = axes.split(",") if isinstance(axes, str) else list(axes)
-    planes = _planes(image.shape, names)
+    planes = shown_planes(image.shape, names)
     cuts = [_cut(image, plane, {}) for plane in planes]
     time = _series_index(image.shape, names, planes)
     if time is None:
@@ -44,7 +44,7 @@ def write_gif(file: BinaryIO, image: Any, axes: Sequence[str]) -> None:
     """Play the series, or else the slices, with one grey scale and one frame in memory."""
     from PIL import GifImagePlugin, Image
 
-    planes = _planes(image.shape, axes)
+    planes = shown_planes(image.shape, axes)
     along = _series_index(image.shape, axes, planes)
     if along is None:
         if len(planes) == 3:  # A volume is played along z.
@@ -68,7 +68,7 @@ def write_gif(file: BinaryIO, image: Any, axes: Sequence[str]) -> None:
     file.write(b";")
 
 
-def _planes(shape: Sequence[int], names: Sequence[str]) -> list[list[int]]:
+def shown_planes(shape: Sequence[int], names: Sequence[str]) -> list[list[int]]:
     """The pairs of axes that are shown."""
     long = long_axes(shape)
     spatial = [axis for axis in long if names[axis] in SPATIAL_AXES]

@@ -18,7 +18,7 @@ from l0dist.mri.scan import SPATIAL_AXES
 
 #: These lose signs and phases.
 MAGNITUDE_ENDINGS = (".nii", ".nii.gz", ".dcm", ".png", ".gif")
-_ENDINGS = (".cfl", ".npy", ".mat", ".zarr", *MAGNITUDE_ENDINGS)
+ENDINGS = (".cfl", ".npy", ".mat", ".zarr", *MAGNITUDE_ENDINGS)
 
 
 def output_format(path: str | Path) -> str:
@@ -29,10 +29,10 @@ def output_format(path: str | Path) -> str:
             raise InputError(f"cannot write {path}: only a .zarr store can be written to a URL")
     elif name and Path(name).suffix in ("", ".hdr") and not Path(path).is_dir():
         return ".cfl"
-    for ending in _ENDINGS:
+    for ending in ENDINGS:
         if name.endswith(ending):
             return ending
-    raise InputError(f"cannot write {path}: the name must end in one of {', '.join(_ENDINGS)}")
+    raise InputError(f"cannot write {path}: the name must end in one of {', '.join(ENDINGS)}")
 
 
 def check_output(path: str | Path, overwrite: bool = False) -> None:

@@ -133,8 +133,13 @@ class SweepStore:
     def image(self, record: Mapping[str, Any]) -> np.ndarray | None:
         if record["image"] is None:
             return None
+        array, index = self.locate_image(record)
+        return array[index]
+
+    def locate_image(self, record: Mapping[str, Any]) -> tuple[layout.StoredArray, int]:
+        """The array that holds a point's image, and its index there."""
         number, index = record["image"]
-        return layout.open_array(self._in_segment(record, f"images-{int(number)}"))[index]
+        return layout.open_array(self._in_segment(record, f"images-{int(number)}")), index
 
     def history(self, record: Mapping[str, Any]) -> str:
         location = self._in_segment(record, "histories.json")
