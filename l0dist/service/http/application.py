@@ -1,4 +1,4 @@
-"""The web application: the API, the status page and its sign-in, all behind the guard."""
+"""The web application: the API, the page and its sign-in, all behind the guard."""
 
 import sqlite3
 from urllib.parse import parse_qs
@@ -15,7 +15,11 @@ from starlette.types import ASGIApp
 from l0dist import __version__
 from l0dist.errors import Error
 from l0dist.service.http.api import Api
+from l0dist.service.http.choices import Choices
+from l0dist.service.http.downloads import Downloads
 from l0dist.service.http.guard import Credentials, Guard
+from l0dist.service.http.uploads import Uploads
+from l0dist.service.http.viewer import Viewer
 from l0dist.service.models import describe_invalid
 from l0dist.service.page import PAGES, sign_in_page
 from l0dist.service.refusals import status_code
@@ -24,8 +28,9 @@ from l0dist.service.refusals import status_code
 def make_application(api: Api, token: str, max_upload: int) -> ASGIApp:
     credentials = Credentials(token)
     app = FastAPIOffline(title="l0dist", version=__version__, redoc_url=None)
-    # The guard enforces the token. This only tells the OpenAPI page about it.
-    app.include_router(api.router(), dependencies=[Depends(HTTPBearer(auto_error=False))])
+    for routes in (api, Viewer(api), Downloads(api), Uploads(api, max_upload), Choices(api)):
+        # The guard enforces the token. This only tells the OpenAPI page about it.
+        app.include_router(routes.router(), dependencies=[Depends(HTTPBearer(auto_error=False))])
     app.include_router(_page_routes(credentials), include_in_schema=False)
     app.mount("/static", StaticFiles(directory=PAGES))
     troubles = (OSError, MemoryError, sqlite3.Error, ClientDisconnect)
@@ -49,8 +54,8 @@ def _page_routes(credentials: Credentials) -> APIRouter:
     router = APIRouter()
 
     @router.get("/")
-    async def status_page() -> Response:
-        return FileResponse(PAGES / "status.html")
+    async def page() -> Response:
+        return FileResponse(PAGES / "index.html")
 
     @router.get("/login")
     async def sign_in_form() -> Response:

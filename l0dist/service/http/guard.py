@@ -1,6 +1,7 @@
 """What every HTTP request passes before any route sees it: the token, and a limit on its size."""
 
 import hmac
+import re
 from urllib.parse import urlsplit
 
 from starlette.datastructures import MutableHeaders
@@ -8,10 +9,10 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from l0dist.service.page import sign_in_page
+from l0dist.service.page import SIGN_IN_SCRIPT, sign_in_page
 
 OPEN_PATHS = ("/api/v1/health", "/login")
-UPLOAD_PATH = "/api/v1/jobs/upload"
+UPLOAD_PATHS = re.compile(r"/api/v1/(jobs/upload|uploads/[^/]+/files/[^/]+)")
 MAX_JSON_BYTES = 2**20
 
 _HEADERS = {
@@ -60,8 +61,8 @@ class Guard:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 # Swagger UI starts from an inline script.
-                scripts = "'self' 'unsafe-inline'" if scope["path"] == "/docs" else "'self'"
-                policy = {"Content-Security-Policy": _POLICY.format(scripts=scripts)}
+                inline = "'unsafe-inline'" if scope["path"] == "/docs" else SIGN_IN_SCRIPT
+                policy = {"Content-Security-Policy": _POLICY.format(scripts=f"'self' {inline}")}
                 MutableHeaders(scope=message).update(_HEADERS | policy)
             await send(message)
 
@@ -78,7 +79,7 @@ class Guard:
         # The server holds a body to its declared length, so the header is all there is to check.
         if "transfer-encoding" in request.headers:
             return JSONResponse({"detail": "a request must state its Content-Length"}, 411)
-        limit = self.max_upload if path == UPLOAD_PATH else MAX_JSON_BYTES
+        limit = self.max_upload if UPLOAD_PATHS.fullmatch(path) else MAX_JSON_BYTES
         length = int(request.headers.get("content-length", 0))
         if length > limit:
             message = {"detail": f"the request has {length:,} bytes; the limit is {limit:,}"}

@@ -1,38 +1,63 @@
-// The convergence plot: one number of each row of a job's history.
+// A line plot in an SVG. An axis whose values span decades is logarithmic.
 
-const [LEFT, RIGHT, TOP, BOTTOM] = [62, 390, 10, 160];
+import { number } from "./format.js";
 
-function shape(tag, attributes, text = "") {
-  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  element.textContent = text;
-  return element;
+const [LEFT, RIGHT, TOP, BOTTOM] = [60, 372, 12, 162];
+const COLOURS = ["var(--blue)", "#e07b00", "#b455c9", "#14a3a3", "#d9467a", "#8a8f2b"];
+const MOST_TICKS = 6;
+
+export const colourOf = (line) => COLOURS[line % COLOURS.length];
+
+function shape(tag, attributes, ...children) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+  made.append(...children);
+  return made;
 }
 
-export function drawPlot(svg, history, metric) {
-  const rows = history.filter((row) => Number.isFinite(row[metric]));
-  const logarithmic = rows.every((row) => row[metric] > 0);
-  const heights = rows.map((row) => (logarithmic ? Math.log10(row[metric]) : row[metric]));
-  const low = Math.min(...heights);
-  const span = Math.max(...heights) - low || 1;
-  const [first, last] = [rows[0].step, rows.at(-1).step];
-  const x = (step) => LEFT + ((RIGHT - LEFT) * (step - first)) / (last - first || 1);
-  const y = (height) => BOTTOM - ((BOTTOM - TOP) * (height - low)) / span;
+// Where each value lies between two coordinates, and the values to label.
+function axis(values, start, end, { linear = false, ticksAtValues = false } = {}) {
+  const distinct = [...new Set(values)];
+  if (distinct.some((value) => typeof value !== "number")) {
+    const place = (value) => start + ((end - start) * (distinct.indexOf(value) + 0.5)) / distinct.length;
+    return { place, ticks: distinct.filter((_, index) => index % Math.ceil(distinct.length / MOST_TICKS) === 0) };
+  }
+  const [low, high] = [Math.min(...distinct), Math.max(...distinct)];
+  const [forth, back] = !linear && low > 0 && high / low > 8 ? [Math.log, Math.exp] : [Number, Number];
+  const span = forth(high) - forth(low);
+  const place = (value) => start + (end - start) * (span ? (forth(value) - forth(low)) / span : 0.5);
+  const even = [0, 1, 2, 3].map((third) => back(forth(low) + (span * third) / 3));
+  return { place, ticks: !span || (ticksAtValues && distinct.length <= MOST_TICKS) ? distinct : even };
+}
 
-  const grid = [0, 1, 2, 3].flatMap((third) => {
-    const height = low + (span * third) / 3;
-    const label = (logarithmic ? 10 ** height : height).toExponential(2);
-    return [
-      shape("line", { x1: LEFT, x2: RIGHT, y1: y(height), y2: y(height) }),
-      shape("text", { x: LEFT - 6, y: y(height) + 4, "text-anchor": "end" }, label),
-    ];
-  });
-  const below = (at, anchor, text) => shape("text", { x: at, y: BOTTOM + 18, "text-anchor": anchor }, text);
+// `lines` are lists of {x, y}. A point with a `title` gets a dot, with its `onclick` and `ringed`.
+export function drawPlot(svg, lines, xName) {
+  const drawn = lines.map((line) => line.filter((point) => Number.isFinite(point.y)));
+  const points = drawn.flat();
+  if (!points.length) return svg.replaceChildren();
+  const dotted = points.some((point) => point.title);
+  const x = axis(points.map((point) => point.x), LEFT + 8, RIGHT, { linear: !dotted, ticksAtValues: dotted });
+  const y = axis(points.map((point) => point.y), BOTTOM, TOP);
+  const text = (at, height, anchor, words) => shape("text", { x: at, y: height, "text-anchor": anchor }, words);
+
+  function dot({ title, onclick, ringed, ...point }) {
+    const centre = { cx: x.place(point.x), cy: y.place(point.y) };
+    const mark = Object.assign(shape("circle", { ...centre, r: 4 }, shape("title", {}, title)), { onclick });
+    return ringed ? [mark, shape("circle", { ...centre, r: 8, class: "ring" })] : [mark];
+  }
+
   svg.replaceChildren(
-    ...grid,
-    below(LEFT, "start", first),
-    below((LEFT + RIGHT) / 2, "middle", "step"),
-    below(RIGHT, "end", last),
-    shape("polyline", { points: rows.map((row, i) => `${x(row.step)},${y(heights[i])}`).join(" ") }),
+    ...y.ticks.flatMap((tick) => [
+      shape("line", { x1: LEFT, x2: RIGHT, y1: y.place(tick), y2: y.place(tick) }),
+      text(LEFT - 6, y.place(tick) + 4, "end", number(tick, dotted ? 4 : 3)),
+    ]),
+    ...x.ticks.map((tick) => text(x.place(tick), BOTTOM + 20, "middle", number(dotted ? tick : Math.round(tick), 3))),
+    text((LEFT + RIGHT) / 2, BOTTOM + 35, "middle", xName),
+    ...drawn.map((line, index) => {
+      const corners = line.map((point) => [x.place(point.x), y.place(point.y)]).sort(([a], [b]) => a - b);
+      const group = shape("g", {}, shape("polyline", { points: corners.join(" ") }), ...(dotted ? line.flatMap(dot) : []));
+      group.style.setProperty("--colour", colourOf(index));
+      return group;
+    }),
   );
 }
