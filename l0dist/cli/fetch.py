@@ -155,8 +155,11 @@ def _check_together(downloads: Sequence[_Download], patterns: Sequence[str]) -> 
                     "put {id} in its name"
                 )
     # To compare every pair is slow, and a new file can only harm an input by the folder it is in.
-    suspects = {path if is_saved(path) else Path(path).parent: path for path in owners}
-    check_apart({file for download in downloads for file in download.inputs}, suspects.values())
+    replacing = any(download.overwrite for download in downloads)
+    saved = set(filter(is_saved, owners))
+    suspects = [*{Path(path).parent: path for path in owners if path not in saved}.values()]
+    suspects += sorted(saved) if replacing else []
+    check_apart({file for download in downloads for file in download.inputs}, suspects)
 
 
 class _Outcome(NamedTuple):

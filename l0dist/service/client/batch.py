@@ -99,7 +99,7 @@ def _subject(job: JobStatus) -> str:
 
 
 def wait_for_each(
-    jobs: Sequence[Job], timeout: float | None, on_status: Callable[[JobStatus], None] | None = None
+    jobs: Sequence[Job], timeout: float | None, on_status: Callable[[JobStatus], Any] | None = None
 ) -> Iterator[JobStatus]:
     """Each job's status as it ended, in their order. The timeout is for all of them."""
     deadline = time.monotonic() + (math.inf if timeout is None else timeout)

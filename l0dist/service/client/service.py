@@ -85,7 +85,7 @@ class Service:
         The batch's `submissions` say what became of each file.
         """
         named = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-        submitter = BatchSubmitter(self, list(map(os.fspath, named)), options | {"method": method})
+        submitter = BatchSubmitter(self, list(map(str, named)), options | {"method": method})
         submissions = list(map(submitter.submit, submitter.scans))
         for each in submissions:
             if each.job is None:

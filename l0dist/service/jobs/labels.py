@@ -23,7 +23,7 @@ def default_name(files: Files | None) -> str:
 def origin_of(bundle: Bundle) -> Files | None:
     """The file that an uploaded scan says it was read from."""
     source = _facts(bundle).get("source")
-    return Files(path=_text(source)) if source else None
+    return Files.model_validate({"path": _text(source)}) if source else None
 
 
 def notes_of(bundle: Bundle) -> tuple[str, ...]:

@@ -60,7 +60,8 @@ def upgrade(database: sqlite3.Connection, version: int) -> None:
 
 def search_text(request: JobRequest, files: Files | None) -> str:
     """What a search looks in. SQLite itself can fold only the case of ASCII."""
-    parts = (request.name, request.batch, files and files.path, request.method_name, request.kind)
+    path = files.path if files else None
+    parts = (request.name, request.batch, path, request.method_name, request.kind)
     return " ".join(filter(None, parts)).casefold()
 
 
