@@ -3,6 +3,7 @@
 import json
 import sqlite3
 from contextlib import closing
+from types import SimpleNamespace
 
 import httpx
 import nibabel
@@ -18,7 +19,9 @@ from l0dist import plots
 from l0dist.cli.main import app
 from l0dist.errors import CancelledError, InputError, ResultWarning, RunError
 from l0dist.service.jobs import schema
+from l0dist.service.jobs.link import ClusterState
 from l0dist.service.jobs.queue import JobRow, Queue
+from l0dist.service.metrics import Metrics
 from l0dist.service.models import Estimate, Files, JobRequest, State
 from tests.helpers import relative_error
 from tests.service.cases import SPREAD, many_slices, progress_of, small_scan
@@ -274,6 +277,26 @@ def test_metrics_count_what_happens_and_a_retry_renews_the_time_limit(service, h
 
 def row(job_id, **request):
     return JobRow(job_id, JobRequest(**request), "", None, Estimate(worker_bytes=1, spread=False))
+
+
+def test_metrics_tell_of_a_crash_and_of_the_wait_after_it(tmp_path, monkeypatch):
+    def told():
+        lines = metrics.exposition("")[0].decode().splitlines()
+        return dict(line.rsplit(" ", 1) for line in lines if not line.startswith("#"))
+
+    clock = SimpleNamespace(time=lambda: now)
+    for module in ("l0dist.service.metrics", "l0dist.service.jobs.queue"):
+        monkeypatch.setattr(f"{module}.time", clock)
+    with closing(Queue(tmp_path / "queue", 10)) as queue:
+        metrics, now = Metrics(queue, SimpleNamespace(view=ClusterState())), 100
+        job, now = queue.add(row("a")), 103
+        job, now = queue.start(job), 110
+        job, now = queue.move(job, State.QUEUED, failures=1), 114
+        assert told()["l0dist_longest_wait_seconds"] == "4.0"
+        queue.start(job)
+        assert told()['l0dist_job_waiting_seconds_sum{kind="reconstruct"}'] == "7.0"
+        assert told()['l0dist_job_crashes_total{kind="reconstruct"}'] == "1.0"
+        assert told()["l0dist_longest_wait_seconds"] == told()["l0dist_workers"] == "0.0"
 
 
 def test_the_start_of_an_id_and_a_search(tmp_path):
