@@ -57,6 +57,7 @@ def solve(
     from l0dist.reconstruction.claim import claimed, work_directory_of
     from l0dist.solvers.registry import make_method
     from l0dist.store.overlap import check_apart
+    from l0dist.store.reading import read_solution
 
     *inputs, output = files
     if len(inputs) not in (1, 2):
@@ -71,7 +72,7 @@ def solve(
         check_apart([*inputs, x0_file], [output], [work_directory_of(output, work_directory)])
         _check_output(output, overwrite)
     problem = _read_problem(inputs, variable, data_variable)
-    chosen |= {"x0": _read_x0(x0_file)} if x0_file else {}
+    chosen |= {"x0": read_solution(x0_file, ("x0", "x"))} if x0_file else {}
 
     with ExitStack() as stack:
         where: dict[str, Any] = {"workers": workers, "memory_limit": memory_limit, "split": split}
@@ -113,17 +114,6 @@ def _read_problem(
     if variable or rhs_variable:
         raise InputError("a problem store is complete: leave out --variable and --rhs-variable")
     return open_problem(inputs[0])
-
-
-def _read_x0(path: str) -> Any:
-    from l0dist.formats.reading import read_array
-    from l0dist.store.layout import committed_kind
-    from l0dist.store.results import open_result
-
-    if committed_kind(path) == "result":
-        return open_result(path).image
-    x0 = read_array(path, usual=("x0", "x"))
-    return x0.toarray() if hasattr(x0, "toarray") else x0
 
 
 def _check_output(output: str, overwrite: bool) -> None:

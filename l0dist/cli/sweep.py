@@ -32,7 +32,9 @@ _SHOWN_ROWS = 10
 @app.command()
 @reads_scan
 def sweep(
-    source: Annotated[str, typer.Argument(metavar="INPUT", help="A scan; with --rhs, a matrix.")],
+    source: Annotated[
+        str, typer.Argument(metavar="INPUT", help="A scan or problem store; with --rhs, a matrix.")
+    ],
     output: Annotated[str, typer.Argument(help=_OUTPUT_HELP)],
     grid: Annotated[list[str], typer.Option("--grid", metavar="KEY=A,B,C", help=_GRID_HELP)],
     reading: Reading,
@@ -63,6 +65,7 @@ def sweep(
     from l0dist.cli.progress import progress_bar
     from l0dist.formats.reading import read_array
     from l0dist.solvers.driver import Hooks
+    from l0dist.store.problems import is_problem_store
     from l0dist.store.reading import read
     from l0dist.sweeps.run import sweep as run_sweep
 
@@ -80,7 +83,11 @@ def sweep(
     files = _Outputs(output, best, plot, overwrite, inputs)
     subject: Any
     truth: Any = reference
-    if rhs:
+    if not rhs and is_problem_store(source):
+        if misplaced := {name for name in reading if reading[name] is not None}:
+            raise InputError(f"{min(misplaced)} belongs to a scan, not to a stored problem")
+        subject = source
+    elif rhs:
         if misplaced := {name for name in reading if reading[name] is not None} - {"variable"}:
             raise InputError(f"{min(misplaced)} belongs to a scan, not to a linear system")
         subject = read_system(source, reading["variable"], rhs, rhs_variable)

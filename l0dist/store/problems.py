@@ -25,7 +25,8 @@ _CHUNK_BYTES = 2 << 20
 _PIECE_BYTES = 16 << 20
 # About the entries in a slab of a coupled solve.
 _SLAB_ENTRIES = 2**20
-_LABELS = {"rhs": "b", "x0": "x0", "mask": "the mask", "maps": "a coil map"}
+_VECTORS = {"rhs": "b", "x0": "x0", "truth": "the reference"}
+_LABELS = _VECTORS | {"mask": "the mask", "maps": "a coil map"}
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class StoredProblem:
     """Ax ≈ b, with arrays that stay where they are until they are indexed."""
 
     description: Description
-    #: "rhs", perhaps "x0", and those that the description names.
+    #: "rhs", perhaps "x0" and "truth", and those that the description names.
     arrays: Mapping[str, Any]
     #: With several right-hand sides, "rhs" has them along its first axis, and the user's b and x
     #: have them along this one: 0 or −1.
@@ -51,7 +52,7 @@ class StoredProblem:
 
     def data(self, number: int = 0) -> Any:
         """One right-hand side."""
-        return self.arrays["rhs"] if self.rhs_axis is None else _Member(self.arrays["rhs"], number)
+        return self.arrays["rhs"] if self.rhs_axis is None else Member(self.arrays["rhs"], number)
 
     def check_shapes(self) -> None:
         shape, wanted = tuple(self.arrays["rhs"].shape), self.outline().output_shape
@@ -60,7 +61,7 @@ class StoredProblem:
 
     def pieces(self) -> Iterator["Piece"]:
         """Parts of bounded size that cover every array."""
-        roles = dict(array_roles(self.description)) | {"rhs": "rhs", "x0": "x0"}
+        roles = dict(array_roles(self.description)) | {name: name for name in _VECTORS}
         for name in sorted(roles.keys() & self.arrays.keys()):
             array = self.arrays[name]
             for region in regions(array.shape, np.maximum(piece_shape(array, (), _PIECE_BYTES), 1)):
@@ -100,7 +101,7 @@ class Piece:
         return Findings(f"{values.dtype} {digest}", bool(values.any()))
 
 
-class _Member(LazyArray):
+class Member(LazyArray):
     """One entry along an array's first axis."""
 
     def __init__(self, stack: Any, number: int) -> None:

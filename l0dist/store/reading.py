@@ -1,6 +1,7 @@
 """`l0dist.read`: every file format, and zarr stores."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from l0dist.errors import InputError
 from l0dist.formats.contents import Contents, blaming
 from l0dist.formats.infer.conventions import with_wrap_warning
 from l0dist.formats.options import Axes, FieldOfView, ReadOptions
-from l0dist.formats.reading import Opener, read_scan
+from l0dist.formats.reading import Opener, read_array, read_scan
 from l0dist.formats.registry import format_name, open_contents, open_file
 from l0dist.formats.sources import split_variable
 from l0dist.mri.scan import Scan, parse_axes
@@ -79,6 +80,14 @@ def _open(path: str, options: ReadOptions) -> Scan | Contents:
         raise InputError("a scan store is complete: leave out --variable and --trajectory")
     scan = open_scan(path)
     return replace(scan, axes=parse_axes(options.axes, scan.shape)) if options.axes else scan
+
+
+def read_solution(path: Location, usual: Sequence[str] = ("x",)) -> Any:
+    """A problem's x from a file, or from a result store, where it stays until it is indexed."""
+    if _is_store(path) and committed_kind(path) == "result":
+        return open_result(path).image
+    x = read_array(os.fspath(path), usual=usual)
+    return x.toarray() if hasattr(x, "toarray") else x
 
 
 def contents_of(source: Location) -> Contents:

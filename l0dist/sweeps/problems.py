@@ -3,7 +3,8 @@
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from l0dist.mri.masks import seeded, share_kept
 from l0dist.mri.simulation import checked_noise
 from l0dist.operators.base import Operator
 from l0dist.operators.matrix import Matrix
+from l0dist.reconstruction.planner import Resources
+from l0dist.reconstruction.problem_plan import ProblemPlan, plan_problem
 from l0dist.solvers.driver import Hooks
 from l0dist.solvers.method import Problem
 from l0dist.solvers.options import option_types
@@ -22,6 +25,8 @@ from l0dist.solvers.problem import make_problem, solve_in_process
 from l0dist.solvers.registry import method_class
 from l0dist.solvers.result import Result
 from l0dist.store.identity import identity_of
+from l0dist.store.problems import StoredProblem
+from l0dist.store.reading import read_solution
 from l0dist.store.sweeps import Record
 from l0dist.sweeps.grid import PROBLEM_AXES, key_of
 from l0dist.sweeps.study import HELD_OUT, Solved, Study, choose_score
@@ -83,6 +88,34 @@ class ProblemStudy(Study):
                 data.dtype
             )
         return data, rows
+
+
+def stored_study(
+    problem: StoredProblem,
+    resources: Resources,
+    reference: Any,
+    score: str | None,
+    names: Collection[str],
+) -> Study:
+    """The study of a stored problem: that of its A and b if they fit a worker, else coupled."""
+    plan = plan_sweep(problem, resources, names)
+    if isinstance(reference, str | os.PathLike):
+        reference = read_solution(reference)
+    if plan.split == "blocks":
+        return ProblemStudy(problem.operator(), problem.data(), reference, score)
+    from l0dist.sweeps.coupled import CoupledStudy
+
+    return CoupledStudy(problem, plan, reference, score)
+
+
+def plan_sweep(problem: StoredProblem, resources: Resources, names: Collection[str]) -> ProblemPlan:
+    """The plan for one point of a sweep with options of these names."""
+    if problem.rhs_axis is not None:
+        raise InputError(f"a sweep takes one right-hand side, and this b has {problem.count}")
+    plan = plan_problem(problem, resources)
+    if plan.split == "coupled" and (changes := set(PROBLEM_AXES).intersection(names)):
+        raise InputError(f"{min(changes)} cannot be swept on a problem that fits no worker")
+    return plan
 
 
 class _Generated(NamedTuple):

@@ -12,15 +12,18 @@ from typing import Any
 from l0dist.cluster.machine import parse_memory
 from l0dist.errors import InputError
 from l0dist.mri.scan import Scan, scan_facts
+from l0dist.reconstruction.planner import Resources
 from l0dist.reconstruction.record import warn_of
 from l0dist.solvers.driver import NO_HOOKS, Hooks
 from l0dist.store.locations import Location, join, remove, write_json
+from l0dist.store.problems import StoredProblem, is_problem_store, open_problem
 from l0dist.store.reading import read
 from l0dist.store.sweeps import SweepStore
 from l0dist.sweeps import batches
 from l0dist.sweeps.batches import Point
 from l0dist.sweeps.grid import Grid, check_names, expand, key_of, label
 from l0dist.sweeps.ledger import Ledger
+from l0dist.sweeps.problems import GeneratedStudy, ProblemStudy, stored_study
 from l0dist.sweeps.result import COLUMNS, SUBJECT, Sweep
 from l0dist.sweeps.runner import Runner
 from l0dist.sweeps.study import HELD_OUT, HIGHER_IS_BETTER, RERUN, Study
@@ -45,9 +48,9 @@ def sweep(
 ) -> Sweep:
     """Solve `subject` at every point of `grid`, with `options` fixed.
 
-    `subject` is a Scan or its file, a pair (A, b), or a function that makes (A, b, x) from some of
-    the axes. `grid` maps names to lists of values, or is a list of such mappings; with `draws`,
-    points are drawn at random, and an axis may be a distribution.
+    `subject` is a Scan or its file, a pair (A, b) or its store, or a function that makes (A, b, x)
+    from some of the axes. `grid` maps names to lists of values, or is a list of such mappings; with
+    `draws`, points are drawn at random, and an axis may be a distribution.
 
     With a `reference`, the score is PSNR for a scan (higher is better) and the relative error for
     a problem. Without one it is the error on held-out samples (lower is better).
@@ -65,8 +68,12 @@ def sweep(
         raise InputError(f"workers must be a whole number, 0 or more, not {workers!r}")
     parse_memory(memory_limit)
     if isinstance(subject, str | os.PathLike):
-        subject = read(os.fspath(subject))
-    study = _study(subject, reference, score, [*names, *options], options | listed[0])
+        subject = open_problem(subject) if is_problem_store(subject) else read(os.fspath(subject))
+    if isinstance(subject, StoredProblem):
+        resources = Resources.of(client, workers, memory_limit, "auto", hooks)
+        study = stored_study(subject, resources, reference, score, [*names, *options])
+    else:
+        study = _study(subject, reference, score, [*names, *options], options | listed[0])
     check_names([dict.fromkeys(names), options], study.axes is not None, study.data_axes)
     if taken := {*COLUMNS, *HIGHER_IS_BETTER}.intersection(names):
         raise InputError(f"an axis cannot be called {min(taken)!r}, as a column of the table is")
@@ -78,6 +85,9 @@ def sweep(
     write_json(join(stored.location, SUBJECT), _facts(subject))
     try:
         with ExitStack() as stack:
+            if running := getattr(study, "running", None):  # Its points use the cluster themselves.
+                stack.enter_context(running(client, join(stored.location, "work")))
+                client, workers = None, 0
             ledger = Ledger(
                 stored, study, dict(zip(keys, settings, strict=True)), hooks, progress, on_row
             )
@@ -128,8 +138,6 @@ def _study(
         return ScanStudy(
             subject, reference, score, names, {"method": ScanStudy.default_method} | first
         )
-    from l0dist.sweeps.problems import GeneratedStudy, ProblemStudy
-
     if isinstance(subject, tuple | list) and len(subject) == 2:
         return ProblemStudy(subject[0], subject[1], reference, score)
     if callable(subject) and reference is None:

@@ -80,6 +80,8 @@ class CoupledSolve:
     asked: bool = True
     #: What tells this run's checkpoints from others'. By default, a digest of its content.
     identity: str | None = None
+    #: What to solve in the loaded problem's place.
+    pose: Callable[[Problem], Problem] | None = None
     #: What to make of x before the workers let go of it. By default, a Dask array.
     deliver: Callable[[SlabVector], Any] | None = None
     #: Kept from the first attempt, so that sums are rounded alike after a recovery.
@@ -92,6 +94,7 @@ class CoupledSolve:
         space = SlabSpace(executor, self.chunking)
         shared = self._location_is_shared(space)
         problem = self._problem(split_operator(self.operator, space))
+        problem = self.pose(problem) if self.pose else problem
         store = self._checkpoints(space, problem) if shared else None
         result = run(self.method, problem, replace(hooks, checkpoints=store))
         details = _handed_over(result.details) | {"traffic": asdict(executor.traffic)}
