@@ -39,7 +39,8 @@ def test_saved_maps_are_taken_back(kind, sets, tmp_path):
 @pytest.mark.parametrize("split", ["blocks", "coupled"])
 def test_maps_times_image_are_the_coils_images_on_disk_too(split, monkeypatch):
     kspace = simulate((24, 28, 6), 4, rate=1, noise=0.001)[0].kspace
-    result = l0dist.reconstruct(Scan(kspace, "coil,z,y,x"), split=split, workers=0, map_sets=1)
+    scan = Scan(kspace, "coil,z,y,x", noise_covariance=1e-6 * (np.diag([1, 2, 3, 4]) + 0.5))
+    result = l0dist.reconstruct(scan, split=split, workers=0, map_sets=1)
     assert relative_error(result.maps * result.image, inverse_fft(kspace, (1, 2, 3))) < 0.08
     monkeypatch.setattr("l0dist.reconstruction.maps.EAGER_BYTES", 2**15)
     large = replace(result.map_estimator, plan=replace(result.plan, small=False)).estimate()
