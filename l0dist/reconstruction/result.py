@@ -96,11 +96,6 @@ class Reconstruction:
         image = html_picture(self.array, self.axes)
         return f"<div>{html_table('Reconstruction', self.summary())}{image}</div>"
 
-    def _repr_png_(self) -> bytes:
-        from l0dist.formats.preview import preview_png
-
-        return preview_png(self.array, self.axes)
-
 
 def html_picture(image: Any, axes: tuple[str, ...]) -> str:
     from l0dist.formats.preview import preview_png
