@@ -23,7 +23,7 @@ def export(attempt: Path, kind: str, output: Path) -> list[str]:
     else:  # Only a sweep leaves something when it is stopped.
         from l0dist.sweeps.result import open_sweep
 
-        result, record = open_sweep(attempt / "result.zarr"), {}
+        result, record = open_sweep(attempt / "result.zarr"), None
     with warnings.catch_warnings(record=True, action="always") as caught:
         save(str(output), kind, result, record, overwrite=False)
     return [str(one.message) for one in caught or () if issubclass(one.category, ResultWarning)]

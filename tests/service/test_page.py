@@ -222,6 +222,12 @@ def test_dropping_a_pair_of_files_and_downloading_the_image(page, service, tmp_p
     assert download.value.suggested_filename == "b_knee_1.npy"
     assert np.array_equal(np.load(download.value.path()), result.image)
 
+    page.click("#zero-filled")
+    expect(page.locator("canvas:visible")).to_have_count(2)
+    page.once("dialog", lambda question: question.accept())
+    page.click("#delete")
+    expect(page.locator("#jobs .name", has_text="knee #1")).to_have_count(0)
+
 
 def test_a_batch_from_a_data_root_goes_on_past_a_bad_file(page, service, data_root):
     (folder := data_root / "<i>study").mkdir()

@@ -191,7 +191,9 @@ def test_a_large_upload_is_read_in_place_and_goes_with_its_job(server, service, 
     request = {"input": {"path": "large.npy", "axes": "slice,coil,y,x"}, "method": "zero-filled"}
     job = service.job(http.post(f"{path}/job", json=request).json()["id"])
     assert job.wait().state == "succeeded"
-    assert slice_of(http, job.id, "8,256,:").max() == pytest.approx(2 * 144 / 512, rel=1e-4)
+    again = service.job(http.post(f"jobs/{job.id}/zero-filled").json()["id"])
+    assert http.get(f"jobs/{job.id}/zero-filled").json()["id"] == again.wait().id
+    assert slice_of(http, again.id, "8,256,:").max() == pytest.approx(2 * 144 / 512, rel=1e-4)
     assert len(list(server.workspace.rglob("large.npy"))) == 1
     job.delete()
     assert not list(server.workspace.rglob("large.npy"))

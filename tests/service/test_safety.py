@@ -20,7 +20,7 @@ def test_every_route_but_health_and_sign_in_needs_the_token(server, http):
     url = server.connection["url"]
     paths = http.get(f"{url}/openapi.json").json()["paths"]
     routes = [(method, path) for path in paths for method in paths[path]]
-    routes += [("get", path) for path in ("/", "/docs", "/openapi.json", "/static/status.js")]
+    routes += [("get", path) for path in ("/", "/docs", "/openapi.json", "/static/main.js")]
     assert len(routes) > 12
     with httpx.Client(base_url=url, trust_env=False) as stranger:
         for headers in ({}, {"Authorization": "Bearer wrong"}):

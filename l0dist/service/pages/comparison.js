@@ -13,7 +13,7 @@ let zeroFilled = null;
 
 export function variedIn(points) {
   const names = new Set(points.flatMap(({ parameters }) => Object.keys(parameters)));
-  return [...names].filter((name) => points.some(({ parameters }) => parameters[name] !== points[0].parameters[name]));
+  return [...names].filter((name) => points.length === 1 || points.some(({ parameters }) => parameters[name] !== points[0].parameters[name]));
 }
 
 export const settingOf = ({ parameters }, names) => pairs(Object.fromEntries(Object.entries(parameters).filter(([name]) => names.includes(name))), 4);
@@ -34,13 +34,13 @@ export function showComparison(job, sweep) {
   setChoices(byId("first"), choices);
   setChoices(byId("second"), [["", "Nothing: choose a point to compare"], ...choices]);
   byId("compared").hidden = !sweep;
-  byId("zero-filled").hidden = job.kind === "solve" || job.method === "zero-filled";
+  byId("zero-filled").hidden = job.kind === "solve" || Boolean(job.input?.rhs) || job.method === "zero-filled";
   update();
 }
 
 function choicesIn({ points, score, winner }, job) {
   const varied = variedIn(points);
-  const labelOf = (point) => settingOf(point, varied) || pairs(point.parameters);
+  const labelOf = (point) => settingOf(point, varied);
   const best = job.state === "succeeded" && points.find(({ key }) => key === winner);
   return [
     ...(best ? [[RESULT, `Winner, from all the data: ${labelOf(best)}`]] : []),

@@ -8,6 +8,8 @@ import { byId, element, fill, show, showList } from "./dom.js";
 import { bytes, duration, methodOf, moment, pairs, stageOf } from "./format.js";
 import { showSweep } from "./sweep.js";
 
+// Where the service put a dropped file, which its user knows only by name.
+const UPLOAD_FOLDER = /^.*\/jobs\/[0-9a-f]{16}\/files\//;
 let wanted = null;
 let shown = null;
 
@@ -63,7 +65,8 @@ function showJob(job) {
   const unconverged = job.converged === false ? ["The solver did not converge."] : [];
   showList(byId("warnings"), [...unconverged, ...job.warnings]);
   showList(byId("notes"), job.notes.filter((note) => !note.startsWith("warning: ")));
-  const { path, ...reading } = job.input ?? {};
+  const given = Object.entries(job.input ?? {}).map(([role, value]) => [role, value.replace?.(UPLOAD_FOLDER, "") ?? value]);
+  const { path, ...reading } = Object.fromEntries(given);
   const facts = {
     input: path ?? record?.input,
     "read with": pairs(reading),

@@ -2,7 +2,7 @@
 
 import { number } from "./format.js";
 
-const [LEFT, RIGHT, TOP, BOTTOM] = [60, 372, 12, 162];
+const [LEFT, RIGHT, TOP, BOTTOM] = [70, 372, 12, 162];
 const COLOURS = ["var(--blue)", "#e07b00", "#b455c9", "#14a3a3", "#d9467a", "#8a8f2b"];
 const MOST_TICKS = 6;
 

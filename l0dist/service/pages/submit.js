@@ -80,7 +80,7 @@ dialog.onclose = () => {
   byId("options").parentElement.open = true;
 };
 
-byId("new-job").onclick = openSubmission;
+Object.assign(byId("new-job"), { onclick: openSubmission, disabled: false });
 byId("close-submission").onclick = () => dialog.close();
 byId("method").onchange = byId("files").onchange = fitFormToFiles;
 byId("pick").onclick = () => byId("picker").click();

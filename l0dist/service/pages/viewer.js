@@ -28,7 +28,7 @@ export function showImages(wanted) {
 
 export function closeViewer() {
   byId("viewer").hidden = true;
-  [sources, opened, position, grey.settled] = [[], new Map(), new Map(), false];
+  [sources, opened, position, part] = [[], new Map(), new Map(), "magnitude"];
   shown = { contents: [], paged: new Map(), series: null };
   changes++;
   play(false);
