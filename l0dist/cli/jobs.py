@@ -24,12 +24,13 @@ def submit(
     sources: Annotated[
         list[str],
         typer.Argument(
-            metavar="INPUT...", help="A scan; with --rhs, a matrix. Several, or a folder: a batch."
+            metavar="INPUT...",
+            help="A scan or problem store; with --rhs, a matrix. Several, or a folder: a batch.",
         ),
     ],
     reading: Reading,
     method: Annotated[
-        str | None, typer.Option(help="By default frame, or pdasc with --rhs.")
+        str | None, typer.Option(help="By default frame, or pdasc for a problem.")
     ] = None,
     settings: options.Settings = None,
     like: options.Like = None,

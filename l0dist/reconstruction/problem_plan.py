@@ -17,6 +17,8 @@ from l0dist.store.problems import StoredProblem
 _VECTORS = 24
 # Entries of vectors and matrices over all right-hand sides, below which a cluster saves no time.
 _SMALL_ENTRIES = 2**22
+# Of one vector, on one worker. Beyond it the slabs are too many to schedule.
+_LARGEST_SHARE = 2**35
 # A checkpoint holds about this many vectors, and the next is written before it is removed.
 _CHECKPOINT_VECTORS = 2 * 4
 
@@ -113,7 +115,7 @@ def _coupled(problem: StoredProblem, resources: Resources, reason: str) -> Probl
 
     workers = default_workers() if resources.workers is None else resources.workers
     needed = resources.idle_bytes + whole_memory(problem)
-    if workers:
+    if workers and _vector_bytes(problem) <= workers * _LARGEST_SHARE:
         needed = problem_memory(problem.outline(), data_type(problem), workers, resources.threads)
     return _plan(problem, resources, "coupled", reason, workers, needed)
 

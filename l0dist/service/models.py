@@ -66,7 +66,7 @@ class Files(Strict):
     Each path may be FILE:VARIABLE. The fields from `mask` on are the arguments of `l0dist.read`.
     """
 
-    path: PathText = Field(description="A scan, or the matrix of a solve.")
+    path: PathText = Field(description="A scan, a problem store, or the matrix of a solve.")
     rhs: PathText | None = Field(None, description="The right-hand side of a solve.")
     reference: PathText | None = Field(None, description="The truth, to score a sweep against.")
     mask: PathText | None = None

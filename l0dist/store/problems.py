@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,10 +54,16 @@ class StoredProblem:
         """One right-hand side."""
         return self.arrays["rhs"] if self.rhs_axis is None else Member(self.arrays["rhs"], number)
 
-    def check_shapes(self) -> None:
-        shape, wanted = tuple(self.arrays["rhs"].shape), self.outline().output_shape
-        if self.rhs_axis not in (None, 0, -1) or shape[self.rhs_axis is not None :] != wanted:
+    def with_shapes_checked(self) -> "StoredProblem":
+        """For one that `described` did not make. A lone b in memory may be flat."""
+        data, wanted = self.arrays["rhs"], self.outline().output_shape
+        if self.rhs_axis is None and isinstance(data, np.ndarray) and _is_one(data.shape, wanted):
+            return replace(self, arrays={**self.arrays, "rhs": data.reshape(wanted)})
+        shape = tuple(data.shape)
+        fits = shape[self.rhs_axis is not None :] == wanted and self.count
+        if not fits or self.rhs_axis not in (None, 0, -1):
             raise InputError(f"b has shape {shape}, but the operator gives shape {wanted}")
+        return self
 
     def pieces(self) -> Iterator["Piece"]:
         """Parts of bounded size that cover every array."""
@@ -158,11 +164,9 @@ def open_problem(location: Location) -> StoredProblem:
         if strange := set(names) - set(children(location)):
             raise KeyError(min(strange))
         arrays = {name: open_array(join(location, name)) for name in names}
-        problem = StoredProblem(marker["operator"], arrays, marker["rhs_axis"])
-        problem.check_shapes()
+        return StoredProblem(marker["operator"], arrays, marker["rhs_axis"]).with_shapes_checked()
     except (KeyError, TypeError, AttributeError) as error:
         raise DamagedStoreError(f"{absolute(location)} is damaged: {error!r}") from error
-    return problem
 
 
 def is_problem_store(location: Location) -> bool:
@@ -217,8 +221,7 @@ def _right_hand_sides(b: Any, shape: Shape) -> tuple[Any, int | None]:
         array = np.asarray(array)
     _check_known_size(array, "b")
     array, given = _in_floating_point(array), tuple(array.shape)
-    single = tuple(n for n in shape if n != 1), (math.prod(shape),)
-    if tuple(n for n in given if n != 1) in single:
+    if _is_one(given, shape):
         return array.reshape(shape), None
     first, last = given[1:] == shape, given[:-1] == shape and not listed
     if array.size and last and (not first or len(shape) == 1):  # As the columns of AX = B.
@@ -228,6 +231,14 @@ def _right_hand_sides(b: Any, shape: Shape) -> tuple[Any, int | None]:
     if array.size and first:
         return array, 0
     raise InputError(f"b has shape {given}, but the operator gives shape {shape}")
+
+
+def _is_one(given: Shape, shape: Shape) -> bool:
+    """Whether this is the shape of one vector: as wanted, or flat, or a row or a column."""
+    return tuple(n for n in given if n != 1) in (
+        tuple(n for n in shape if n != 1),
+        (math.prod(shape),),
+    )
 
 
 def _in_floating_point(array: Any) -> Any:

@@ -9,11 +9,11 @@ from l0dist.errors import InputError
 from l0dist.formats import cfl
 from l0dist.formats.atomic import check_free
 from l0dist.formats.writing import MAGNITUDE_ENDINGS, check_output, output_format
-from l0dist.service.jobs.results import axes_of
 from l0dist.store.layout import committed_kind
 from l0dist.store.locations import DamagedStoreError, is_remote, join, read_json, write_json
 from l0dist.store.overlap import check_apart
 from l0dist.store.publishing import check_destination, published
+from l0dist.store.results import solution_axes
 from l0dist.store.writing import write
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def save(
     elif kind == "solve":
         if result.x.ndim == 1 and output_format(output) in MAGNITUDE_ENDINGS:
             raise InputError(f"{output} would lose the signs of x: use .npy, .mat, .cfl or .zarr")
-        write(output, result.x, axes_of(result.x), overwrite=overwrite)
+        write(output, result, overwrite=overwrite)
     elif _is_table(output):
         result.to_csv(output, overwrite)
     elif _is_folder(output):
@@ -109,7 +109,13 @@ def _saved_at(output: str) -> float | None:
 
 def _save_winner(output: str, best: Any, record: dict[str, Any], overwrite: bool) -> None:
     labels = {name: record.get(name) for name in ("scan_axes", "voxel_size", "geometry")}
-    write(output, best.image, best.axes or axes_of(best.image), overwrite=overwrite, **labels)
+    write(
+        output,
+        best.image,
+        best.axes or solution_axes(best.image.ndim),
+        overwrite=overwrite,
+        **labels,
+    )
 
 
 def _is_table(output: str) -> bool:

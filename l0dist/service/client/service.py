@@ -41,7 +41,7 @@ class Service:
         return self._transport.url
 
     def submit(self, subject: Any, method: str | None = None, **options: Any) -> Job:
-        """Submit a Scan, a scan's file, or a pair (A, b). Once this returns, the job is safe.
+        """Submit a Scan, its file, a pair (A, b) or its store. Once this returns, the job is safe.
 
         `options` are the method's, and any of: `name`, `batch`, `priority`, `idempotency_key`,
         `retries`, `time_limit` (seconds); `grid`, which makes the job a sweep, with `reference`,
@@ -66,11 +66,14 @@ class Service:
             except ForbiddenPathError:
                 if "://" in files["path"] and not files["path"].startswith("s3://"):
                     raise
-        from l0dist.service.jobs.inputs import gather
+        from l0dist.service.jobs.inputs import gather, holds_scan
 
         files_read = [value for name, value in sources.items() if name not in VALUE_OPTIONS]
         headers = sources_header(subject, *files_read) | origin_header(origin_of(subject, sources))
-        return self._upload(request, gather(subject, **sources), headers)
+        bundle = gather(subject, **sources)
+        if request["kind"] == "reconstruct" and not holds_scan(bundle):
+            request["kind"] = "solve"
+        return self._upload(request, bundle, headers)
 
     def submit_batch(
         self, inputs: str | Path | Iterable[str | Path], method: str | None = None, **options: Any

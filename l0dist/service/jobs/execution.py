@@ -10,6 +10,7 @@ from typing import Any
 from l0dist.errors import InputError, ResultWarning, RunError
 from l0dist.formats.atomic import naming_full_disk
 from l0dist.reconstruction.pipeline import reconstruct
+from l0dist.reconstruction.problems import solve_stored
 from l0dist.reconstruction.record import versions
 from l0dist.reconstruction.sparse import solve
 from l0dist.service.jobs import inputs, results
@@ -109,18 +110,25 @@ def _reconstruct(spec: AttemptSpec, bundle: Bundle, hooks: Hooks, client: Any) -
 def _solve(spec: AttemptSpec, bundle: Bundle, hooks: Hooks, client: Any) -> results.JobOutput:
     request = spec.job.request
     options: dict[str, Any] = request.options | inputs.array_options(bundle)
-    operator, data = inputs.unpack_system(bundle)
-    done = solve(
-        operator, data, request.method_name, checkpoints=spec.folder.work, hooks=hooks, **options
+    problem, split = inputs.unpack_problem(bundle), options.pop("split", "auto")
+    method, work = request.method_name, spec.folder.work
+    if not spec.job.estimate.spread:  # As release 0.1.0 ran it, whose checkpoints it continues.
+        system = problem.operator(), problem.data()
+        done = solve(*system, method, checkpoints=work, hooks=hooks, **options)
+        return results.of_solve(done, _provenance(spec, _fingerprint(bundle)))
+    where = {"client": client, "memory_limit": spec.memory_limit, "split": split}
+    done = solve_stored(
+        problem, method, options, work_directory=work, hooks=hooks, keep=True, **where
     )
-    return results.of_solve(done, _provenance(spec, bundle))
+    account = {name: done.details[name] for name in ("plan", "resumed_blocks", "notes")}
+    return results.of_solve(done, _provenance(spec, done.details["fingerprint"]) | account)
 
 
 def _sweep(spec: AttemptSpec, bundle: Bundle, hooks: Hooks, client: Any) -> results.JobOutput:
     from l0dist.sweeps.run import sweep
 
     request = spec.job.request
-    unpack = inputs.unpack_scan if inputs.holds_scan(bundle) else inputs.unpack_system
+    unpack = inputs.unpack_scan if inputs.holds_scan(bundle) else inputs.unpack_problem
     options: dict[str, Any] = request.options | inputs.array_options(bundle)
     options |= {"method": request.method} if request.method else {}
     subject, store = unpack(bundle), spec.folder.result
@@ -129,7 +137,7 @@ def _sweep(spec: AttemptSpec, bundle: Bundle, hooks: Hooks, client: Any) -> resu
     # The next attempt does only those points again. The last one lets them stand as failed rows.
     if spec.job.failures < request.retries and _lost_points(done):
         raise WorkerDiedError("a worker died on some of its points")
-    return results.of_sweep(done, subject, _provenance(spec, bundle) | {"grid": grid})
+    return results.of_sweep(done, subject, _provenance(spec, _fingerprint(bundle)) | {"grid": grid})
 
 
 def _lost_points(done: Any) -> bool:
@@ -141,10 +149,14 @@ def _lost_points(done: Any) -> bool:
 _RUNNERS = {"reconstruct": _reconstruct, "solve": _solve, "sweep": _sweep}
 
 
-def _provenance(spec: AttemptSpec, bundle: Bundle) -> dict[str, Any]:
+def _fingerprint(bundle: Bundle) -> str:
     digest = hashlib.sha256(bundle.header())
     for piece in bundle.pieces():
         digest.update(piece)
+    return digest.hexdigest()
+
+
+def _provenance(spec: AttemptSpec, fingerprint: str) -> dict[str, Any]:
     request = spec.job.request
     settings = {"method": request.method_name, "options": request.options}
-    return {"fingerprint": digest.hexdigest(), **settings, "versions": versions()}
+    return {"fingerprint": fingerprint, **settings, "versions": versions()}

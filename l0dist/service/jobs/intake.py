@@ -58,6 +58,9 @@ class Intake:
         request = request.model_copy(update={"input": files})
         stamps = stamp(files.paths.values())
         bundle = inputs.gather(**files.model_dump())
+        if request.kind == "reconstruct" and not (files.rhs or inputs.holds_scan(bundle)):
+            # A problem store, which a client that only names it cannot tell from a scan.
+            request = request.model_copy(update={"kind": "solve"})
         with nullcontext(into) if into else self.new_input() as path:
             copied = bundle.array_bytes <= EAGER_BYTES
             estimate = self._estimate(request, bundle)

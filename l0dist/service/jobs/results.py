@@ -15,7 +15,7 @@ from l0dist.mri.scan import Scan
 from l0dist.service.jobs.attempts import VERSION, AttemptFolder, History, NoResultError
 from l0dist.solvers.result import Result, Status
 from l0dist.store.locations import read_json, write_json
-from l0dist.store.results import open_result, write_result
+from l0dist.store.results import open_result, solution_axes, write_result
 
 if TYPE_CHECKING:
     from l0dist.sweeps.result import Sweep
@@ -46,12 +46,9 @@ def of_solve(done: Result, provenance: dict[str, Any]) -> JobOutput:
     brief = ("status", "iterations", "residual_norm", "operator_calls")
     record = provenance | {name: facts[name] for name in brief} | {"converged": done.converged}
     details = {"kind": "solve", "facts": facts}
-    return JobOutput(done.converged, record, details, done.x, axes_of(done.x), done.history)
-
-
-def axes_of(x: np.ndarray) -> tuple[str, ...]:
-    """Names for the axes of a solution, which has none of its own."""
-    return (*(f"axis{n}" for n in range(x.ndim - 3)), "z", "y", "x")[-x.ndim :]
+    return JobOutput(
+        done.converged, record, details, done.x, solution_axes(done.x.ndim), done.history
+    )
 
 
 def of_sweep(done: Any, subject: Any, provenance: dict[str, Any]) -> JobOutput:
@@ -87,14 +84,18 @@ def restore(folder: Path, cleanup: Callable[[], None]) -> Any:
         return Sweep(store, details["keys"], details["parameters"])
     stored = open_result(folder / "result.zarr")
     array: Any = stored.image
-    if details["kind"] == "solve" or math.prod(array.shape) * array.dtype.itemsize <= EAGER_BYTES:
+    # The x of a solve that had no plan fitted one worker, and has always come as a NumPy array.
+    whole = details["kind"] == "solve" and "plan" not in stored.record
+    if whole or math.prod(array.shape) * array.dtype.itemsize <= EAGER_BYTES:
         array = np.asarray(array)
         cleanup()
     else:
         weakref.finalize(array, cleanup)
     if details["kind"] == "solve":
-        facts = details["facts"]
-        return Result(x=array, **facts | {"status": Status(facts["status"])})
+        from l0dist.reconstruction.sparse import as_dask
+
+        facts, x = details["facts"], array if isinstance(array, np.ndarray) else as_dask(array)
+        return Result(x=x, **facts | {"status": Status(facts["status"])})
 
     from l0dist.reconstruction.planner import restored_plan
     from l0dist.reconstruction.result import Reconstruction

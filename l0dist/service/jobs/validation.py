@@ -1,27 +1,29 @@
 """Checking a job before it is accepted, and estimating what it needs."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from l0dist.cluster.machine import format_memory
 from l0dist.errors import InputError, unknown_name
 from l0dist.formats.contents import blaming
 from l0dist.formats.lazy import EAGER_BYTES
 from l0dist.mri.settings import Settings
-from l0dist.reconstruction.planner import IDLE_BYTES, SPLITS, plan
-from l0dist.service.jobs import inputs, operators
+from l0dist.reconstruction.planner import SPLITS, Resources, plan
+from l0dist.reconstruction.problem_plan import ProblemPlan, plan_problem
+from l0dist.reconstruction.problems import check, prepared
+from l0dist.service.jobs import inputs
 from l0dist.service.jobs.bundle import NO_PRIOR, Bundle
 from l0dist.service.models import Estimate, JobRequest
+from l0dist.solvers.driver import NO_HOOKS
+from l0dist.solvers.method import Problem
 from l0dist.solvers.problem import make_problem
 from l0dist.solvers.registry import make_method, method_class
+from l0dist.store.problems import StoredProblem
 from l0dist.sweeps.grid import check_names, expand
+from l0dist.sweeps.problems import plan_sweep
 from l0dist.sweeps.study import HIGHER_IS_BETTER
 
 #: Options of a sweep as a whole, not of its points.
 SWEEP_OPTIONS = ("score", "draws", "draw_seed")
-#: No method holds more vectors than this at once.
-_VECTORS = 24
 _UNLIMITED = 2**60
 
 
@@ -42,8 +44,11 @@ def validate(request: JobRequest, bundle: Bundle, workers: int, memory_limit: fl
         if for_scan:
             needed = _plan_scan(bundle, "frame", {}, workers, limit).worker_bytes
         else:
-            needed = _solve_memory(bundle, limit)
-            make_problem(*inputs.unpack_system(bundle), arrays.get("x0"))
+            problem, grid = inputs.unpack_problem(bundle), _grids(request)
+            names = [name for each in (request.options, *grid) for name in each]
+            planned = plan_sweep(problem, _resources(workers, limit, "auto"), names)
+            _small_problem(problem, planned, bundle)
+            needed = planned.worker_bytes
         return Estimate(worker_bytes=needed, spread=True)
     if for_scan != (request.kind == "reconstruct"):
         wanted = "a scan" if request.kind == "reconstruct" else "a matrix and a right-hand side"
@@ -51,12 +56,18 @@ def validate(request: JobRequest, bundle: Bundle, workers: int, memory_limit: fl
     if for_scan:
         return _plan_scan(bundle, request.method_name, request.options, workers, limit)
 
-    method = make_method(request.method_name, request.options)
+    options = dict(request.options)
+    resources = _resources(workers, limit, options.pop("split", "auto"))
+    method, problem = make_method(request.method_name, options), inputs.unpack_problem(bundle)
     if "x0" in arrays and not method.takes_x0:
         raise InputError(f"{method.name} cannot start from x0")
-    needed = _solve_memory(bundle, limit)
-    method.check(make_problem(*inputs.unpack_system(bundle), arrays.get("x0")))
-    return Estimate(worker_bytes=needed, spread=False)
+    planned = plan_problem(problem, resources)
+    spread = planned.split == "coupled" or problem.rhs_axis is not None
+    if spread:
+        prepared(problem, request.method_name, options | arrays)
+    if posed := _small_problem(problem, planned, bundle):
+        method.check(posed)
+    return Estimate(worker_bytes=planned.worker_bytes, spread=spread)
 
 
 def check_options(request: JobRequest, for_scan: bool) -> None:
@@ -64,18 +75,19 @@ def check_options(request: JobRequest, for_scan: bool) -> None:
     _check_no_prior(request)
     if request.kind == "sweep":
         _check_grid(request, for_scan)
-    elif for_scan:
-        options = dict(request.options)
-        if (split := options.pop("split", "auto")) not in SPLITS:
-            raise unknown_name("split", split, SPLITS)
-        Settings.parse(request.method_name, options)
-    else:
-        make_method(request.method_name, request.options)
+        return
+    options = dict(request.options)
+    if (split := options.pop("split", "auto")) not in SPLITS:
+        raise unknown_name("split", split, SPLITS)
+    (Settings.parse if for_scan else make_method)(request.method_name, options)
+
+
+def _grids(request: JobRequest) -> Sequence[Mapping[str, Any]]:
+    return request.grid if isinstance(request.grid, list) else [request.grid or {}]
 
 
 def _check_no_prior(request: JobRequest) -> None:
-    grids = request.grid if isinstance(request.grid, list) else [request.grid or {}]
-    if any("prior" in names for names in (request.options, *grids)):
+    if any("prior" in names for names in (request.options, *_grids(request))):
         raise InputError(NO_PRIOR)
 
 
@@ -97,18 +109,23 @@ def _plan_scan(
     return Estimate(worker_bytes=planned.worker_bytes, spread=not alone)
 
 
-def _solve_memory(bundle: Bundle, limit: int) -> int:
+def _resources(workers: int, limit: int, split: Any) -> Resources:
+    return Resources.of(None, max(1, workers), limit, split)
+
+
+def _small_problem(problem: StoredProblem, planned: ProblemPlan, bundle: Bundle) -> Problem | None:
+    """Check a small problem's values, and return it if it is solved whole.
+
+    A large one's are checked by the workers, as the job's first step.
+    """
+    if bundle.array_bytes > EAGER_BYTES:
+        return None
     with blaming("the job's input"):
-        longest = operators.longest_vector(bundle.content["operator"], bundle.arrays)
-        itemsize = bundle.arrays["rhs"].dtype.itemsize
-    needed = IDLE_BYTES + 2 * bundle.array_bytes + _VECTORS * itemsize * longest
-    if needed > limit:
-        needed_text = format_memory(min(needed, math.ldexp(1, 100)))
-        raise InputError(
-            f"the solve needs {needed_text} of memory on one worker, but the limit is "
-            f"{format_memory(limit)} (see --memory-limit)"
-        )
-    return needed
+        check(problem, None, NO_HOOKS)
+        if planned.split == "coupled":
+            return None
+        operator = problem.operator()
+    return make_problem(operator, problem.data(), inputs.array_options(bundle).get("x0"))
 
 
 def _check_grid(request: JobRequest, for_scan: bool) -> None:
