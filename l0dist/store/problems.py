@@ -114,6 +114,7 @@ class Member(LazyArray):
         self.stack, self.number = stack, number
         self.shape, self.dtype = tuple(stack.shape[1:]), np.dtype(stack.dtype)
         self.storage_order = tuple(range(self.ndim))
+        self.chunks = getattr(stack, "chunks", None) and stack.chunks[1:]
 
     def read(self, box: Region) -> np.ndarray:
         return np.asarray(self.stack[(self.number, *box)])

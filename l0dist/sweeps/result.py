@@ -13,9 +13,11 @@ import pandas as pd
 
 from l0dist.errors import InputError, RunError
 from l0dist.formats.atomic import atomic_path
+from l0dist.formats.lazy import EAGER_BYTES
 from l0dist.reconstruction.result import html_picture
 from l0dist.solvers.result import Status, html_table
 from l0dist.store.locations import Location, join, read_json
+from l0dist.store.problems import Member
 from l0dist.store.sweeps import Record, SweepStore
 from l0dist.sweeps.batches import FAILED
 from l0dist.sweeps.grid import SCAN_AXES
@@ -43,6 +45,15 @@ class Best:
     @cached_property
     def image(self) -> np.ndarray:
         return self._sweep.load_image(self._record)
+
+    @property
+    def array(self) -> np.ndarray | Member:
+        """The image, which stays in the store until it is indexed if it is large."""
+        if self._record["image"] is not None:
+            stored = Member(*self._sweep.store.locate_image(self._record))
+            if stored.nbytes > EAGER_BYTES:
+                return stored
+        return self.image
 
     @property
     def x(self) -> np.ndarray:

@@ -154,7 +154,7 @@ def test_bad_data_is_refused(service):
     with pytest.raises(InputError, match="runs no code"):
         service.submit((scipy.sparse.linalg.aslinearoperator(np.eye(3)), np.ones(3)))
     with pytest.raises(InputError, match=r"needs .* GB of memory"):
-        service.submit((l0dist.operators.PartialDCT(10**7, [0, 1]), np.ones(2)))
+        service.submit((l0dist.operators.PartialDCT(10**12, [0, 1]), np.ones(2)))
 
 
 def test_an_idempotency_key_gives_one_job(service, data_root, tmp_path):

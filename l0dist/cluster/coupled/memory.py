@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from l0dist.cluster.coupled.executors import RESERVED_BYTES
-from l0dist.cluster.coupled.operators.splitting import chunking_for
+from l0dist.cluster.coupled.operators.splitting import chunking_for, padding
 from l0dist.cluster.coupled.slabs import Chunking, first_long_axis, wavelet_alignment
 from l0dist.mri.settings import Settings
 from l0dist.operators.base import Operator
@@ -45,7 +45,7 @@ def problem_memory(operator: Operator, dtype: np.dtype, workers: int, threads: i
             math.prod(chunking.layout(shape, first_long_axis(shape, chunking.slabs)).slab_shape(0))
             for shape in (factor.input_shape, factor.output_shape)
         )
-        entries = _PROBLEM_SLABS * slab
+        entries = _PROBLEM_SLABS * slab * padding(factor)
         if isinstance(factor, Outline):
             entries += 4 * factor.entries // chunking.slabs
             if factor.kind in ("dense", "sparse"):  # Each column block makes a whole product.

@@ -109,13 +109,8 @@ def _saved_at(output: str) -> float | None:
 
 def _save_winner(output: str, best: Any, record: dict[str, Any], overwrite: bool) -> None:
     labels = {name: record.get(name) for name in ("scan_axes", "voxel_size", "geometry")}
-    write(
-        output,
-        best.image,
-        best.axes or solution_axes(best.image.ndim),
-        overwrite=overwrite,
-        **labels,
-    )
+    image = best.array
+    write(output, image, best.axes or solution_axes(image.ndim), overwrite=overwrite, **labels)
 
 
 def _is_table(output: str) -> bool:

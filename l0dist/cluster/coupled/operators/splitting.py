@@ -67,7 +67,7 @@ def chunking_for(operator: Operator | da.Array, dtype: np.dtype, threads: int) -
         if isinstance(factor, da.Array) or (isinstance(factor, Matrix) and not factor.is_sparse):
             entries = max(entries, math.prod(factor.shape) // 16)
         elif isinstance(factor, Outline):  # Less so, since the planner must find room for them.
-            entries = max(entries, factor.entries // 2)
+            entries = max(entries, factor.entries // 2, padding(factor) * max(factor.shape))
         entries = max(entries, *factor.shape)
         if isinstance(factor, Wavelet) and factor.axes:
             grid = tuple(factor.input_shape[axis] for axis in factor.axes)
@@ -76,3 +76,9 @@ def chunking_for(operator: Operator | da.Array, dtype: np.dtype, threads: int) -
     if alignment == 1:
         length = entries
     return Chunking.choose(entries * dtype.itemsize, length, threads, alignment)
+
+
+def padding(factor: Operator) -> int:
+    """How much larger than its vectors an operator's own are: a chirp is padded, and complex."""
+    is_line = isinstance(factor, Outline) and len(factor.input_shape) == 1
+    return {"fourier": 2, "dct": 4}.get(getattr(factor, "kind", ""), 1) if is_line else 1
