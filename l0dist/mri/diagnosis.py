@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 
 # A block is suspect if its residual is this many times the noise, and what the noise does not
-# account for is this share of the data. Sound coil maps leave up to half that share.
+# account for is this share of the data. Sound coil maps leave up to half that share. A second set
+# of maps takes up their errors, and much of what motion does too, so then half as much is allowed.
 _MISFIT, _EXCESS = 1.5, 0.06
 
 Choices = Mapping[str, float]
@@ -36,8 +37,8 @@ def diagnose(blocks: Sequence[Choices]) -> list[str]:
 
 
 def _is_suspect(found: Choices) -> bool:
-    misfit = found.get("misfit", 0)
-    return misfit > _MISFIT and found.get("unexplained", 0) * math.sqrt(1 - misfit**-2) > _EXCESS
+    misfit, allowed = found.get("misfit", 0), _EXCESS / found.get("map_sets", 1)
+    return misfit > _MISFIT and found.get("unexplained", 0) * math.sqrt(1 - misfit**-2) > allowed
 
 
 def _where(numbers: Sequence[int], count: int) -> str:

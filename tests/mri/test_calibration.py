@@ -57,6 +57,11 @@ def test_noise_is_found_in_an_image_padded_with_zeros(coils):
     assert l0dist.reconstruct(Scan(padded * LINES)).record["noise"] == pytest.approx(0.05, rel=0.15)
 
 
+def test_the_edges_of_a_coarse_phantom_are_not_taken_for_noise():
+    scan, _ = simulate((24, 24), 4, rate=1.5, centre=12, phantom="shepp-logan", noise=0.01)
+    assert l0dist.reconstruct(scan).record["noise"] == pytest.approx(0.01, rel=0.2)
+
+
 def test_noise_is_found_in_a_masked_image():
     inside = TRUTH > 0.02
     masked = centred_fft(centred_fft(noisy(0.05), (1, 2), inverse=True) * inside, (1, 2))
@@ -67,9 +72,9 @@ def test_noise_is_found_in_a_masked_image():
 def test_unequal_coils_need_no_noise_scan():
     deviations = np.array([0.01, 0.01, 0.1, 0.01, 0.02, 0.01], np.float32)
     kspace = noisy(deviations[:, None, None])
-    told, ignored = (
-        score(kspace, noise_covariance=np.diag(d**2)) for d in (deviations, np.ones(6))
-    )
+    told = score(kspace, noise_covariance=np.diag(deviations**2))
+    with pytest.warns(ResultWarning, match="does not explain"):
+        ignored = score(kspace, noise_covariance=np.eye(6))
     assert score(kspace) > told - 0.5 > ignored + 2
 
 

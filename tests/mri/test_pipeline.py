@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import l0dist
+from l0dist.errors import ResultWarning
 from l0dist import Scan
 from l0dist.mri import regrid
 from l0dist.mri.block import Block
@@ -115,7 +116,9 @@ def test_a_noise_scan_tames_a_noisy_coil():
     noise = levels[:, None, None] * random_array(scan.shape, np.complex64) / np.sqrt(2)
     noisy = Scan((scan.kspace + noise) * scan.mask)
     whitened = replace(noisy, noise_covariance=np.diag(levels**2))
-    assert psnr(image_of(whitened), truth) > psnr(image_of(noisy), truth) + 1
+    with pytest.warns(ResultWarning, match="does not explain"):
+        untamed = image_of(replace(noisy, noise_covariance=np.eye(8)))
+    assert psnr(image_of(whitened), truth) > psnr(untamed, truth) + 1
 
 
 def test_a_head_wider_than_the_field_of_view_gets_a_second_set_of_maps():
@@ -124,7 +127,9 @@ def test_a_head_wider_than_the_field_of_view_gets_a_second_set_of_maps():
     truth = np.linalg.norm(folded, axis=0)
     kspace = centred_fft(folded, (1, 2)) + 0.003 * random_array(folded.shape, complex)
     scan = Scan(kspace * make_mask(truth.shape, "regular", 1.5, centre=20))
-    assert psnr(image_of(scan), truth) > psnr(image_of(scan, map_sets=1), truth) + 5
+    result = l0dist.reconstruct(scan)
+    assert psnr(result.image, truth) > psnr(image_of(scan, map_sets=1), truth) + 5
+    assert result.notes == []
 
 
 def test_an_object_inside_the_field_of_view_gets_one_set(small):

@@ -75,7 +75,10 @@ def estimate_noise(block: Block, whitening: np.ndarray) -> float:
     floor = weakest[1] if weakest[1] > _FLAT * weakest[0] else 0
     if central is None or central**2 < _FLAT * floor:
         power = np.clip((outer - decay * inner) / (1 - decay), _LEAST_SHARE * outer, outer)
-        return math.sqrt(power / _unpadded_share(block) if floor else power)
+        share = _unpadded_share(block) if floor else 1
+        # A sharp object on a coarse grid has flat outskirts too, but not alike in all coils.
+        if central is None or share < 1 or outer < _UNEQUAL * floor:
+            return math.sqrt(power / share)
     return min(central, math.sqrt(outer))
 
 
