@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +20,7 @@ from l0dist.operators.fft import centred_fft
 from l0dist.solvers import vectors
 from l0dist.solvers.driver import NO_HOOKS, Hooks, run
 from l0dist.solvers.method import Problem
-from l0dist.solvers.priors.local_dct import LocalDct
-from l0dist.solvers.priors.prior import Denoiser, ImageProblem
+from l0dist.solvers.priors.prior import ImageProblem
 from l0dist.solvers.registry import make_method
 from l0dist.solvers.result import Result
 
@@ -31,7 +32,7 @@ def reconstruct_block(
     hooks: Hooks = NO_HOOKS,
     threads: int = 1,
 ) -> BlockImage:
-    """A series shares its work between `threads`; its image does not depend on their number."""
+    """A series or volume shares its work between `threads`, whose number changes no image."""
     if not block.kspace.any():
         return BlockImage(
             np.zeros((*block.kspace.shape[: bool(block.joint)], *block.image_shape), np.complex64)
@@ -92,11 +93,23 @@ def solve_model(
         from l0dist.mri.series.method import solve_series
 
         return solve_series(model, settings, hooks, threads)
-    return solve_for_image(model.operator, model.data, model.noise, settings, hooks)
+    operator: Any = replace(model, threads=threads).operator
+    if model.trajectory is not None and len(model.image_shape) == 3 and settings.kind.takes_prior:
+        from l0dist.mri.normal_form import projection_of, solve_normal_form
+
+        if operator.is_convolved:
+            project = partial(projection_of, operator, model.data)
+            return solve_normal_form(operator, project, model.noise, settings, hooks, threads)
+    return solve_for_image(operator, model.data, model.noise, settings, hooks, threads)
 
 
 def solve_for_image(
-    operator: Operator, data: Vector, noise: float, settings: Settings, hooks: Hooks = NO_HOOKS
+    operator: Operator,
+    data: Vector,
+    noise: float,
+    settings: Settings,
+    hooks: Hooks = NO_HOOKS,
+    threads: int = 1,
 ) -> Result:
     """The same for a model's parts, which may live on a cluster."""
     options = settings.completed(noise, operator.measurement_count, operator.shape[1])
@@ -104,8 +117,7 @@ def solve_for_image(
     shape = operator.input_shape
     axes = tuple(range(1, len(shape)))
     if method.takes_prior:
-        hard = options.get("variant") == "hard"
-        prior = Denoiser(axes, settings.prior) if settings.prior else LocalDct(axes, hard)
+        prior = settings.image_prior(len(axes), threads)
         return run(method, ImageProblem(operator, data, prior=prior), hooks)
     if settings.basis is None:
         return run(method, Problem(operator, data), hooks)

@@ -45,6 +45,8 @@ class Model:
     coils: "CoilModel | None" = None
     #: Whether solving also improves the maps.
     refits: bool = False
+    #: The cores that its operator may use.
+    threads: int = 1
 
     @property
     def operator(self) -> Operator:
@@ -53,9 +55,9 @@ class Model:
             return SeriesSense(self.maps, weights, self.trajectory)
         if self.trajectory is None:
             return Sense(self.maps, self.mask)
-        from l0dist.operators.nufft import NonCartesianSense
+        from l0dist.operators.off_grid import NonCartesianSense
 
-        return NonCartesianSense(self.maps, self.trajectory, self.weights * self.mask)
+        return NonCartesianSense(self.maps, self.trajectory, self.weights * self.mask, self.threads)
 
     def restricted(self, mask: np.ndarray) -> "Model":
         """The same model with only those samples that this mask keeps."""

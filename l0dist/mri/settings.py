@@ -10,6 +10,7 @@ import numpy as np
 from l0dist.errors import InputError, unknown_name
 from l0dist.solvers.method import Method
 from l0dist.solvers.options import build, option_types
+from l0dist.solvers.priors.prior import Denoiser, Prior
 from l0dist.solvers.registry import make_method, method_class
 
 # Of a method that admits one coefficient an iteration.
@@ -118,6 +119,15 @@ class Settings:
         if "sparsity" in chosen and "sparsity" not in wanted:
             return chosen  # The user has said where to stop.
         return {name: inferred[name] for name in wanted if name in own} | chosen
+
+    def image_prior(self, dimensions: int, threads: int = 1) -> Prior:
+        """For a single image, (set, *grid)."""
+        from l0dist.solvers.priors.local_dct import LocalDct
+
+        axes = tuple(range(1, 1 + dimensions))
+        if self.prior:
+            return Denoiser(axes, self.prior)
+        return LocalDct(axes, self.method_options.get("variant") == "hard", threads)
 
     def check_size(self, image_shape: Sequence[int], coils: int) -> None:
         """Refuse a method that would take hours on an image of this size."""

@@ -31,6 +31,10 @@ class Gridding(Operator):
         # Twice over, for the real and the imaginary parts.
         self._scales = np.outer(scales[0], np.repeat(scales[1], 2)).astype(np.float32)
 
+    @property
+    def nbytes(self) -> int:
+        return self._places.nbytes + self._taps.nbytes + self._scales.nbytes
+
     def forward(self, x: np.ndarray) -> np.ndarray:
         planned = plan(self._fine, np.complex64)
         image = np.ascontiguousarray(x[0], np.complex64).view(np.float32)

@@ -8,7 +8,6 @@ import numpy as np
 
 from l0dist.errors import import_extra
 from l0dist.operators.base import Operator, Shape
-from l0dist.operators.coils import Coils
 
 # Far below any scan's noise, and it lets FINUFFT use its smaller oversampled grid.
 _ACCURACY = 1e-4
@@ -62,29 +61,3 @@ class NonUniformFourier(Operator):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.endswith("_plan")}
-
-
-class NonCartesianSense(Operator):
-    """Images (set, *grid) -> weighted samples (coil, sample)."""
-
-    is_complex = True
-
-    def __init__(self, maps: np.ndarray, trajectory: np.ndarray, weights: np.ndarray) -> None:
-        self.coils, self.weights = Coils(maps), weights
-        count, *grid = self.coils.output_shape
-        self.fourier = NonUniformFourier(trajectory, tuple(grid), count, weights)
-        self.input_shape, self.output_shape = self.coils.input_shape, self.fourier.output_shape
-
-    def forward(self, x: np.ndarray) -> np.ndarray:
-        return self.fourier.forward(self.coils.forward(x))
-
-    def adjoint(self, y: np.ndarray) -> np.ndarray:
-        return self.coils.adjoint(self.fourier.adjoint(y))
-
-    def column_norms(self) -> np.ndarray:
-        pixels = math.prod(self.input_shape[1:])
-        return self.coils.column_norms() * (float(np.linalg.norm(self.weights)) / math.sqrt(pixels))
-
-    @property
-    def measurement_count(self) -> int:
-        return self.output_shape[0] * int(np.count_nonzero(self.weights))

@@ -6,7 +6,7 @@ import numpy as np
 
 from l0dist.operators.base import Operator
 from l0dist.operators.coils import Sense
-from l0dist.operators.nufft import NonCartesianSense
+from l0dist.operators.off_grid import NonCartesianSense
 from l0dist.operators.threads import in_threads
 
 

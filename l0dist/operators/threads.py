@@ -25,7 +25,7 @@ def meanwhile(function: Callable[[], Outcome], threads: int) -> Callable[[], Out
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     # Kept, since each thread owns its Fourier plans.
-    return ThreadPoolExecutor(threads, "l0dist-series")
+    return ThreadPoolExecutor(threads, "l0dist-block")
 
 
 os.register_at_fork(after_in_child=_pool.cache_clear)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import l0dist
-from l0dist.errors import ResultWarning
 from l0dist import Scan
+from l0dist.errors import ResultWarning
 from l0dist.mri import regrid
 from l0dist.mri.block import Block
 from l0dist.mri.coils.calibration import Calibration, calibrate

@@ -5,8 +5,8 @@ import pytest
 
 import l0dist
 from l0dist.formats.reading import read_array
+from l0dist.mri.density import density_compensation
 from l0dist.mri.metrics import psnr
-from l0dist.mri.noncartesian import density_compensation
 from l0dist.mri.phantoms import head
 from l0dist.mri.simulation import coil_maps
 from l0dist.operators.nufft import NonUniformFourier

@@ -11,7 +11,8 @@ import pytest
 from l0dist import Error
 from l0dist.operators import Coils, PartialFourier, Sense
 from l0dist.operators.fft import fft
-from l0dist.operators.nufft import NonCartesianSense, NonUniformFourier
+from l0dist.operators.nufft import NonUniformFourier
+from l0dist.operators.off_grid import NonCartesianSense
 from tests.helpers import random_array, relative_error
 
 # Odd, even and prime; the last two are large enough to be planned.

@@ -6,14 +6,14 @@ import scipy.fft
 import scipy.ndimage
 
 from l0dist.mri.block import Block
+from l0dist.mri.density import gridded_density
 from l0dist.mri.holdout import hold_out
 from l0dist.mri.model import Model
-from l0dist.mri.series.density import gridded_density
 from l0dist.mri.series.misfit import Misfit
 from l0dist.mri.series.pooling import representative
 from l0dist.operators.gridding import Gridding
 from l0dist.operators.nufft import NonUniformFourier
-from l0dist.operators.toeplitz import ToeplitzFourier
+from l0dist.operators.toeplitz import Convolution
 from l0dist.solvers.priors import components
 from l0dist.solvers.priors.local_low_rank import LocalLowRank
 from l0dist.solvers.priors.shrinkage import shrink_tiles, smooth_phase
@@ -29,11 +29,13 @@ def fourier_matrix(trajectory, grid):
     return np.exp(-2j * np.pi * (trajectory / grid) @ pixels.T) / np.sqrt(len(pixels))
 
 
-@pytest.mark.parametrize("grid", [(9,), (12, 7), (5, 6, 4)])
-def test_the_toeplitz_form_is_the_normal_matrix(grid):
+@pytest.mark.parametrize("grid", [(12, 7), (11, 14), (5, 6, 4), (7, 4, 13)])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_the_toeplitz_form_is_the_normal_matrix(grid, threads):
     trajectory, weights = scattered((50,), grid), np.linspace(0.2, 1, 50, dtype="f4")
     matrix, x = weights[:, None] * fourier_matrix(trajectory, grid), random_array(grid, "c8")
-    found = ToeplitzFourier(trajectory, grid, weights).normal(x[None])
+    parts, found = [(trajectory[:20], weights[:20]), (trajectory[20:], weights[20:])], x.copy()
+    Convolution.of(parts, grid, threads).apply(found)
     assert relative_error(found.ravel(), matrix.conj().T @ matrix @ x.ravel()) < 1e-3
 
 

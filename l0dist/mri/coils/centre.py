@@ -50,7 +50,7 @@ def calibration_region(block: Block) -> np.ndarray:
     if block.trajectory is not None:
         from l0dist.mri.noncartesian import gridded_centre
 
-        return gridded_centre(block, LARGEST)
+        return gridded_centre(block)
     kspace, mask = block.kspace, block.mask
     if block.reference is not None and block.reference.any():
         kspace, mask = _at_level_of_data(block), (block.reference != 0).max(axis=0)

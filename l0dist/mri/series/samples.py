@@ -1,23 +1,23 @@
 """One frame's samples, in the form that gives the misfit's gradient most quickly."""
 
-import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from l0dist.mri.model import Model
+from l0dist.mri.normal_form import sampling_norm
 from l0dist.operators.base import Shape
 from l0dist.operators.compiled import kernel
 from l0dist.operators.fft import centred_fft, plan
 from l0dist.operators.fourier import varying_axes
 from l0dist.operators.gridding import Gridding
+from l0dist.operators.memo import remembered
 from l0dist.operators.nufft import NonUniformFourier
-from l0dist.operators.toeplitz import ToeplitzFourier
+from l0dist.operators.off_grid import convolution_of, is_convolved
 from l0dist.solvers import vectors
 from l0dist.solvers.least_squares.conjugate_gradients import spectral_norm
-
-# Samples a pixel, by the number of axes. With fewer, it is quicker to interpolate them.
-_TOEPLITZ_FROM = {1: 0.0, 2: 0.4, 3: 0.1}
 
 
 class Samples(ABC):
@@ -71,8 +71,9 @@ class TrajectorySamples(Samples):
         self, data: np.ndarray, trajectory: np.ndarray, weights: np.ndarray, grid: Shape
     ) -> None:
         self._grid, self._data = grid, data
+        self._sampling = trajectory, weights, grid
         self._fourier = (
-            Gridding(trajectory, grid, weights)
+            _gridding(trajectory, grid, weights)
             if len(grid) == 2
             else NonUniformFourier(trajectory, grid, 1, weights)
         )
@@ -85,7 +86,8 @@ class TrajectorySamples(Samples):
         return self._fourier.adjoint(difference)[0], float(np.vdot(difference, difference).real)
 
     def norm(self) -> float:
-        return spectral_norm(self._fourier, self.buffer()[None])
+        find = partial(spectral_norm, self._fourier, self.buffer()[None])
+        return float(_norm(*self._sampling, find=find))
 
 
 class ToeplitzSamples(Samples):
@@ -94,7 +96,8 @@ class ToeplitzSamples(Samples):
     def __init__(
         self, data: np.ndarray, trajectory: np.ndarray, weights: np.ndarray, grid: Shape
     ) -> None:
-        self._fourier = ToeplitzFourier(trajectory, grid, weights)
+        self._sampling = trajectory, weights, grid
+        self._convolution = convolution_of(*self._sampling)
         self._images = NonUniformFourier(trajectory, grid, len(data), weights).adjoint(data)
         self._energies = [vectors.norm(samples) ** 2 for samples in data]
 
@@ -102,12 +105,22 @@ class ToeplitzSamples(Samples):
         return np.empty(self._images.shape[1:], np.complex64)
 
     def residual(self, image: np.ndarray, coil: int) -> tuple[np.ndarray, float]:
-        result = self._fourier.normal(image)
+        result = image.copy()
+        self._convolution.apply(result)
         parts = (each.reshape(-1).view(np.float32) for each in (result, self._images[coil], image))
         return result, _subtract(*parts) + self._energies[coil]
 
     def norm(self) -> float:
-        return spectral_norm(self._fourier, self.buffer()[None])
+        find = partial(sampling_norm, self._convolution, self._images.shape[1:])
+        return float(_norm(*self._sampling, find=find))
+
+
+_gridding = remembered(Gridding)
+
+
+@remembered
+def _norm(*sampling: object, find: Callable[[], float]) -> np.float64:
+    return np.float64(find())
 
 
 def frame_samples(model: Model, frame: int) -> Samples | None:
@@ -118,8 +131,7 @@ def frame_samples(model: Model, frame: int) -> Samples | None:
     used = mask & (model.weights[frame] > 0)
     if not used.any():
         return None
-    few = used.sum() < _TOEPLITZ_FROM[len(grid)] * math.prod(grid)
-    kind = TrajectorySamples if few else ToeplitzSamples
+    kind = ToeplitzSamples if is_convolved(int(used.sum()), grid) else TrajectorySamples
     return kind(data[:, used], model.trajectory[frame, used], model.weights[frame, used], grid)
 
 

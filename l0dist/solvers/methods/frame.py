@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, Self, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -36,6 +36,17 @@ _PER_MISFIT = 3.5
 # As the noise rises between these shares of the peak, the threshold gets a margin over it, and the
 # closing data step, which restores faint detail but also the noise, is shortened.
 _NOISY, _MARGINS, _CLOSING_STEPS = (0.04, 0.09), (1.0, 1.25), (1.0, 0.5)
+
+
+class Projection(NamedTuple):
+    """All that `frame` needs of a problem besides AᴴA."""
+
+    #: Aᴴb
+    back: Vector
+    #: ‖b‖
+    data_norm: float
+    #: ‖A‖, from above.
+    size: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,14 +147,15 @@ class Frame(Method[Any]):
     def default_iterations(self, problem: Problem) -> int:
         return 150
 
+    def projection(self, problem: Problem) -> Projection:
+        back = problem.operator.adjoint(problem.data)
+        return Projection(back, vectors.norm(problem.data), spectral_norm(problem.operator, back))
+
     def start(self, problem: Problem) -> FrameState:
-        operator = problem.operator
-        back = operator.adjoint(problem.data)
-        size = spectral_norm(operator, back) or 1.0
+        back, data_norm, size = self.projection(problem)
+        size = size or 1.0
         x = back / size**2
-        peak, data_norm = vectors.together(
-            reductions.maximum(abs(x)), reductions.norm(problem.data)
-        )
+        peak = vectors.maximum(abs(x))
         state = FrameState(
             x=x,
             move=vectors.zeros_like(x),
@@ -214,7 +226,8 @@ class Frame(Method[Any]):
         if state.iteration == 0:
             return now, now == last
         fastest, slowest = self.falls
-        followed = min(max(self.lead * state.change, fastest * now), slowest * now)
+        lead = self.lead / self.prior_of(problem).shaking
+        followed = min(max(lead * state.change, fastest * now), slowest * now)
         left = self.iteration_limit(problem) - _SETTLING_ITERATIONS - state.iteration + 1
         if left > _HURRY:
             return max(followed, last), followed <= last

@@ -5,10 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from l0dist.operators.base import Shape
+from l0dist.operators.threads import in_threads
 from l0dist.solvers.priors.prior import Prior
 from l0dist.solvers.priors.shrinkage import BLOCK, REACH, shrink
 
 _SHIFTS = 6
+# Of complex64 values, this many fill a cache line even where planes lie across the rows.
+_PLANES_AT_ONCE = 8
+_VOLUME_SHAKING = 1.5
 # The plastic number's sequence spreads any run of shifts evenly over the block.
 _SHIFT_STRIDES = np.array([0.7548777, 0.5698403])
 
@@ -21,6 +25,12 @@ class LocalDct(Prior):
 
     #: Keep or drop each coefficient, instead of scaling it.
     hard: bool = False
+    #: Over which a volume's planes are shared.
+    threads: int = 1
+
+    @property
+    def shaking(self) -> float:
+        return _VOLUME_SHAKING if len(self.axes) == 3 else 1.0
 
     def shrink(self, threshold: float, iteration: int, first_row: int, x: np.ndarray) -> np.ndarray:
         grid = plane_axes(self.axes, iteration)
@@ -28,9 +38,23 @@ class LocalDct(Prior):
         rows, columns = (*(x.shape[each] for each in grid), 1)[:2]
         origin = (first_row if grid[0] == self.axes[0] else 0, 0)
         shifts = spread_shifts(_SHIFTS * iteration, _SHIFTS, BLOCK)
-        shrunk = shrink(arranged.reshape(-1, rows, columns), threshold, shifts, self.hard, origin)
-        shrunk = np.moveaxis(shrunk.reshape(arranged.shape), range(-len(grid), 0), grid)
-        return np.ascontiguousarray(shrunk if np.iscomplexobj(x) else shrunk.real)
+        result = np.empty(x.shape, x.dtype)
+        targets = np.moveaxis(result, grid, range(-len(grid), 0))
+
+        def shrink_some(some: tuple[int | slice, ...]) -> None:
+            planes = arranged[some].reshape(-1, rows, columns)
+            shrunk = shrink(planes, threshold, shifts, self.hard, origin)
+            shrunk = shrunk.reshape(arranged[some].shape)
+            targets[some] = shrunk if np.iscomplexobj(x) else shrunk.real
+
+        if len(self.axes) < 3:
+            shrink_some(())
+        else:
+            starts = range(0, arranged.shape[-3], _PLANES_AT_ONCE)
+            spans = [slice(start, start + _PLANES_AT_ONCE) for start in starts]
+            parts = [(*first, span) for first in np.ndindex(arranged.shape[:-3]) for span in spans]
+            in_threads(shrink_some, parts, self.threads)
+        return result
 
 
 def plain_axes(shape: Shape) -> tuple[int, ...]:

@@ -23,6 +23,11 @@ class Prior(ABC):
 
     axes: tuple[int, ...]
 
+    @property
+    def shaking(self) -> float:
+        """By what factor its own turns, which lead nowhere, add to the change of x."""
+        return 1.0
+
     @abstractmethod
     def shrink(self, threshold: float, iteration: int, first_row: int, x: np.ndarray) -> np.ndarray:
         """A new array like x, which is the part from `first_row` along the first of `axes`."""
