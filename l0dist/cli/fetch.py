@@ -140,7 +140,6 @@ def _filled(pattern: str, status: "JobStatus") -> str:
 
 def _check_together(downloads: Sequence[_Download], patterns: Sequence[str]) -> None:
     """Refuse outputs that clash with each other, or with what any of the jobs was made from."""
-    from l0dist.service.client.saving import is_saved
     from l0dist.store.overlap import check_apart
 
     for pattern in patterns:
@@ -154,12 +153,7 @@ def _check_together(downloads: Sequence[_Download], patterns: Sequence[str]) -> 
                     f"jobs {other} and {download.job.id} would both make {inert(path)}: "
                     "put {id} in its name"
                 )
-    # To compare every pair is slow, and a new file can only harm an input by the folder it is in.
-    replacing = any(download.overwrite for download in downloads)
-    saved = set(filter(is_saved, owners))
-    suspects = [*{Path(path).parent: path for path in owners if path not in saved}.values()]
-    suspects += sorted(saved) if replacing else []
-    check_apart({file for download in downloads for file in download.inputs}, suspects)
+    check_apart({file for download in downloads for file in download.inputs}, owners)
 
 
 class _Outcome(NamedTuple):

@@ -1,7 +1,6 @@
 """Refusing an output that would replace, remove or change an input, however either is named."""
 
 import io
-import itertools
 import os
 import pickle
 import posixpath
@@ -38,25 +37,30 @@ def check_apart(
     """
     written = [(name, part) for name in filter(None, outputs) for part in _parts_written(name)]
     written += [(name, _expanded(name)) for name in filter(None, folders)]
+    read: dict[_Identity, Location] = {}
+    around: dict[_Identity, Location] = {}
     for source in filter(None, inputs):
         files = _parts_read(source)
-        read = _identities(files)
+        read |= dict.fromkeys(_identities(files), source)
         # A link is lost with the folder that holds it, and so is what it leads to.
         links = [file for file in files[1:] if os.path.islink(file)]  # noqa: PTH114
-        around = _identities(_folders_around(files[:2] + links))
-        for name, part in written:
-            if read & _identities([part]):
-                problem = "it already exists as"
-            elif around & _identities([part]):
-                problem = "it holds"
-            elif read & _identities(_folders_around([part])):
-                problem = "it is inside"
-            else:
-                continue
-            raise InputError(f"cannot write {name}: {problem} the input {source}")
-    for (first, one), (second, other) in itertools.combinations(written, 2):
-        if _resolved(one) == _resolved(other):
-            raise InputError(f"{first} and {second} are the same: outputs need different files")
+        around |= dict.fromkeys(_identities(_folders_around(files[:2] + links)), source)
+    for name, part in written:
+        own = _identities([part])
+        for problem, sources, places in (
+            ("it already exists as", read, own),
+            ("it holds", around, own),
+            ("it is inside", read, _identities(_folders_around([part]))),
+        ):
+            for place in places & sources.keys():
+                raise InputError(f"cannot write {name}: {problem} the input {sources[place]}")
+    taken: dict[str, Location] = {}
+    for name, part in written:
+        if (place := _resolved(part)) in taken:
+            raise InputError(
+                f"{taken[place]} and {name} are the same: outputs need different files"
+            )
+        taken[place] = name
 
 
 def check_not_source(output: Location, *arrays: Any, folder: bool = False) -> None:
