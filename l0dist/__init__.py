@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from l0dist.errors import Error
+from l0dist.errors import Error, ResultWarning
 
 if TYPE_CHECKING:
     from l0dist.mri.scan import Scan
@@ -27,6 +27,7 @@ __all__ = [
     "Hooks",
     "Reconstruction",
     "Result",
+    "ResultWarning",
     "Scan",
     "Status",
     "connect",

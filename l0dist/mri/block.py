@@ -8,6 +8,8 @@ import numpy as np
 
 from l0dist.solvers.result import Status
 
+#: An `Excerpt` has at most this many scattered samples, from which the noise is settled.
+SCATTERED = 2**17
 #: The arrays that have a first axis for the frames when a block is a series.
 _PER_FRAME = ("kspace", "mask", "reference", "trajectory", "density")
 
@@ -65,6 +67,17 @@ class Block:
             replace(self, joint=None, **{name: array[number] for name, array in arrays.items()})
             for number in range(len(self.kspace))
         ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Excerpt(Block):
+    """The centre of a block that is too large to hold, with some samples from all over the rest."""
+
+    points: np.ndarray
+    values: np.ndarray
+
+    def scattered(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.points, self.values
 
 
 def series_of(frames: Iterable[Block], count: int, joint: str) -> Block:

@@ -29,11 +29,16 @@ def remembered(function: Callable[..., Value]) -> Callable[..., Value]:
             digest.update(repr((values.shape, values.dtype)).encode())
             digest.update(values.data)
         value: Any = _kept.get(key := digest.digest())
-        if value is None and (value := function(*arguments, **keywords)).nbytes <= KEPT_BYTES:
-            with _lock:
-                _kept[key] = value
-                while sum(each.nbytes for each in _kept.values()) > KEPT_BYTES:
-                    del _kept[next(iter(_kept))]
+        if value is None:
+            _keep(key, value := function(*arguments, **keywords))
         return value
 
     return recalling
+
+
+def _keep(key: bytes, value: Any) -> None:
+    if value.nbytes <= KEPT_BYTES:
+        with _lock:
+            _kept[key] = value
+            while sum(each.nbytes for each in _kept.values()) > KEPT_BYTES:
+                del _kept[next(iter(_kept))]

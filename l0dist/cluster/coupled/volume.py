@@ -10,7 +10,7 @@ from l0dist.cluster.coupled.operators.fourier import SplitFourier, split_axes
 from l0dist.cluster.coupled.slabs import Layout, Region
 from l0dist.cluster.coupled.space import Rows, SlabSpace
 from l0dist.cluster.coupled.vector import SlabVector
-from l0dist.mri.block import Block
+from l0dist.mri.block import SCATTERED, Block, Excerpt
 from l0dist.mri.coils.centre import centre_box
 from l0dist.mri.partition import Partition
 from l0dist.mri.pieces import piece_shape, read_complex, regions
@@ -21,19 +21,6 @@ from l0dist.solvers import vectors
 
 # The side of the central box of k-space from which scale and coils are settled.
 _CENTRE = 48
-# The noise is settled from at most this many samples, spread over all of k-space.
-_SCATTERED = 2**17
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Excerpt(Block):
-    """The centre of a block, with some samples from all over the rest."""
-
-    points: np.ndarray
-    values: np.ndarray
-
-    def scattered(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.points, self.values
 
 
 @dataclass(frozen=True)
@@ -88,7 +75,7 @@ class Volume:
         grid, arrays = np.array(self.partition.block_shape), self.scan.arrays
         coil = [self.scan.axes.index("coil")] if "coil" in self.scan.axes else []
         piece = piece_shape(self.scan.kspace, whole=coil)
-        points, values, step = [], [], math.ceil(grid.prod() / _SCATTERED)
+        points, values, step = [], [], math.ceil(grid.prod() / SCATTERED)
         for box in regions(grid.tolist(), [piece[axis] for axis in _grid_axes(self.partition)]):
             seen = {
                 n: _box(self.partition, arrays[n], box) for n in arrays.keys() & {"kspace", "mask"}
@@ -102,7 +89,7 @@ class Volume:
             "points": np.concatenate(points),
             "values": np.concatenate(values, axis=1),
         }
-        return _Excerpt(**vars(self.centre()), **scattered)
+        return Excerpt(**vars(self.centre()), **scattered)
 
     def samples(self, space: SlabSpace) -> tuple[SlabVector, SplitFourier, int]:
         """K-space, zero off the mask, the transform that leads to it, and the spikes left out."""
@@ -159,7 +146,7 @@ def _kspace(layout: Layout, slab: int, array: Any, partition: Partition, number:
 def _despiked(kspace: np.ndarray, box: Region, grid: Any) -> Block:
     starts = [part.start or 0 for part in box]
     offset = starts + np.array(kspace.shape[1:]) // 2 - np.array(grid) // 2
-    return without_spikes(Block(kspace, kspace.any(axis=0)), offset)
+    return without_spikes(Block(kspace, (kspace != 0).max(axis=0)), offset)
 
 
 def _count_spikes(layout: Layout, slab: int, kspace: np.ndarray) -> int:

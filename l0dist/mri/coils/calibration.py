@@ -94,7 +94,8 @@ def calibrate(
     blocks: Iterable[Block], settings: Settings, noise_covariance: np.ndarray | None = None
 ) -> Calibration:
     """Settle scale, noise, whitening, phase and the sets of maps, from a sample of blocks."""
-    findings, refusal = [], InputError("the mask is empty: every sample of k-space is zero")
+    findings: list[_Finding] = []
+    refusal = InputError("the mask is empty: every sample of k-space is zero")
     for block in blocks:
         if block.kspace.any():
             if not findings:
