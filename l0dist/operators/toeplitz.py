@@ -33,7 +33,7 @@ class Convolution:
         cls, parts: Iterable[tuple[np.ndarray, np.ndarray]], grid: Shape, threads: int = 1
     ) -> "Convolution":
         """From the trajectory and the weights of `NonUniformFourier`, in any number of parts."""
-        tile = tuple(scipy.fft.next_fast_len(size, real=True) for size in grid)
+        tile = tuple(size // 2 for size in doubled(grid))
         # The function is the conjugate of its mirror image, so half of the last axis will do.
         spread = np.zeros((*(2 * size for size in tile[:-1]), tile[-1]), np.complex64)
         for trajectory, weights in parts:
@@ -56,11 +56,11 @@ class Convolution:
             _convolve_planes(image[None], self.spectrum[None])
             return
         # After a transform along the first axis, each plane is a problem that fits the cache.
-        height, doubled, lines = len(image), len(self.spectrum), image.reshape(len(image), -1)
-        rest = np.empty((doubled - height, *image.shape[1:]), np.complex64)
+        height, full, lines = len(image), len(self.spectrum), image.reshape(len(image), -1)
+        rest = np.empty((full - height, *image.shape[1:]), np.complex64)
         # An odd multiple of a cache line, or a column would fall on few of the cache's sets.
-        width = 8 * (_CACHED_POINTS // 16 // doubled | 1)
-        outer, others = plan((doubled, width), np.complex64, [0]), rest.reshape(len(rest), -1)
+        width = 8 * (_CACHED_POINTS // 16 // full | 1)
+        outer, others = plan((full, width), np.complex64, [0]), rest.reshape(len(rest), -1)
         for start in range(0, lines.shape[1], width):
             outer.buffer[height:] = 0
             _exchange(lines, start, outer.buffer[:height], True)
@@ -74,6 +74,11 @@ class Convolution:
             _exchange(others, start, outer.buffer[height:], True)
             outer.backward()
             _exchange(lines, start, outer.buffer[:height], False)
+
+
+def doubled(grid: Shape) -> Shape:
+    """The grid in which an image is embedded: at least twice its own, and quick to transform."""
+    return tuple(2 * scipy.fft.next_fast_len(size, real=True) for size in grid)
 
 
 def _add_spread(

@@ -8,7 +8,7 @@ import math
 import pickle
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Staged(Source):
     @classmethod
     def declare(
         cls, scan: Scan, partition: Partition, sampling: Sampling | None, folder: str
-    ) -> "Staged":
+    ) -> Self:
         """Lay out the arrays, keeping whatever chunks an earlier attempt wrote."""
         location, planes, left_out = join(folder, "input"), None, {"noise_covariance"}
         if sampling and partition.readout:
@@ -47,7 +47,7 @@ class Staged(Source):
         stored = {}
         for name in sorted(scan.arrays.keys() - left_out):
             array = scan.arrays[name]
-            shape, chunks = list(array.shape), list(_tile(scan, name, partition))
+            shape, chunks = list(array.shape), list(cls.tile(scan, name, partition))
             for number, axis in enumerate(scan.axes_of(name)):
                 if axis in partition.block_counts:
                     chunks[number] = 1
@@ -59,6 +59,13 @@ class Staged(Source):
             stored[name] = create_array(place, shape, dtype, chunks)
         return cls(partition, stored, planes, sampling)
 
+    @staticmethod
+    def tile(scan: Scan, name: str, partition: Partition) -> tuple[int, ...]:
+        """The shape in which one of the scan's arrays is copied."""
+        array = scan.arrays[name]
+        whole = [n for n, axis in enumerate(scan.axes_of(name)) if axis == partition.readout]
+        return piece_shape(array, whole, portion_bytes(8 * math.prod(array.shape)))
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"sampling": None}
 
@@ -67,7 +74,7 @@ class Staged(Source):
         partition, here = self.partition, Tasks(None, tasks.hooks)
         for name, target in self.arrays.items():
             source, transform = scan.arrays[name], partition if name == "reference" else None
-            tiles = regions(source.shape, _tile(scan, name, partition))
+            tiles = regions(source.shape, self.tile(scan, name, partition))
             copies = [_Copy(source, target, tile, transform, hooks) for tile in tiles]
             list((tasks if is_on_disk(source) else here).stage("importing", _Copy.run, copies))
         if not (self.planes and self.sampling):
@@ -117,12 +124,6 @@ class _Copy:
             values = self.partition.to_planes(values, axis)
             region = (*region[:axis], slice(None), *region[axis + 1 :])
         self.target[region] = values
-
-
-def _tile(scan: Scan, name: str, partition: Partition) -> tuple[int, ...]:
-    array = scan.arrays[name]
-    whole = [n for n, axis in enumerate(scan.axes_of(name)) if axis == partition.readout]
-    return piece_shape(array, whole, portion_bytes(8 * math.prod(array.shape)))
 
 
 def is_on_disk(array: Any) -> bool:

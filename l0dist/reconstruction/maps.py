@@ -31,6 +31,7 @@ from l0dist.mri.partition import Partition
 from l0dist.mri.sampling import Sampling
 from l0dist.mri.scan import SPATIAL_AXES, Scan
 from l0dist.mri.settings import Settings
+from l0dist.mri.shots import Runs
 from l0dist.mri.sources import InMemory, Source
 from l0dist.mri.survey import survey
 from l0dist.reconstruction.ingest import Staged
@@ -106,7 +107,7 @@ class MapEstimator:
     def _steps(self, partition: Partition, sizes: dict[str | None, int]) -> dict[str | None, int]:
         """The sizes of a chunk, which never spans two blocks, where it is not the whole axis."""
         steps: dict[Any, int] = dict.fromkeys([*partition.block_counts, "coil", None], 1)
-        if self.plan.split == "coupled":
+        if self.plan.split == "coupled" and partition.widening == 1:
             first, *others = partition.grid
             row = 8 * partition.coils * math.prod(sizes[axis] for axis in others)
             steps[first] = max(1, EAGER_BYTES // (4 * row))
@@ -134,6 +135,8 @@ class MapEstimator:
     ) -> Iterator[Block]:
         scan, numbers = with_delays_corrected(self.scan), range(partition.count)
         despiked = self.settings.coil.spikes == "drop"
+        if self.plan.split == "coupled" and scan.trajectory is not None:
+            return (Runs(partition, scan.arrays, None, n, despiked).excerpt() for n in numbers)
         if self.plan.split == "coupled":
             from l0dist.cluster.coupled.volume import Volume
 
@@ -185,8 +188,8 @@ def _put(
     spans: dict[Any, slice] = dict(
         zip(partition.image_axes, partition.image_region(number), strict=True)
     )
-    if (first := next(iter(partition.grid))) in partition.sizes:
-        spans[first] = rows
+    if partition.widening == 1:  # Wider maps come whole, and are cropped.
+        spans[next(iter(partition.grid))] = rows
     region = tuple(slice(*spans.get(a, slice(None)).indices(n)[:2]) for a, n in sizes.items())
     part = part[(slice(None), slice(None), *map(partition.crop, partition.grid))]
     if len(part) < sizes.get(None, 1):

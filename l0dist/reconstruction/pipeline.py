@@ -170,6 +170,10 @@ def _source(scan: Scan, survey: Survey, plan: Plan, work: WorkDirectory, tasks: 
     if plan.in_memory:
         return InMemory(scan, plan.partition, survey.sampling)
     assert work.folder
+    if plan.split == "coupled" and scan.trajectory is not None:
+        from l0dist.reconstruction.spread import Spread
+
+        return Spread.declare_for(scan, plan.partition, work.folder, tasks.client)
     if plan.split == "coupled":
         from l0dist.reconstruction.coupled import Coupled
 

@@ -18,6 +18,7 @@ from l0dist.errors import InputError, unknown_name
 from l0dist.mri.field_of_view import widening
 from l0dist.mri.imaging import block_memory
 from l0dist.mri.joining import joint_axis
+from l0dist.mri.off_grid_memory import driver_memory, off_grid_memory, share_memory
 from l0dist.mri.partition import Partition
 from l0dist.mri.sampling import Sampling
 from l0dist.mri.scan import Scan
@@ -232,7 +233,8 @@ def _ways(
     if resources.split == "coupled":
         if joint and settings.joint:
             raise InputError("a series that is solved as one cannot be coupled: leave out --split")
-        yield _apart(_coupled(scan, settings, resources, None), joint, "the split is coupled")
+        coupled = _coupled(scan, settings, resources, partition, None)
+        yield _apart(coupled, joint, "the split is coupled")
         return
     if joint:
         for window, halo in ((_LONGEST_WHOLE, 0), *_WINDOWS):
@@ -243,8 +245,8 @@ def _ways(
             return
     why = "a few of them together do not fit in a worker's memory"
     yield _apart(blocks := _blocks(scan, settings, resources, partition, sampling), joint, why)
-    if resources.split == "auto" and _can_couple(scan):
-        yield _apart(_coupled(scan, settings, resources, blocks), joint, why)
+    if resources.split == "auto" and _can_couple(scan, settings):
+        yield _apart(_coupled(scan, settings, resources, partition, blocks), joint, why)
 
 
 def _at_most(scan: Scan, settings: Settings) -> Settings:
@@ -264,8 +266,11 @@ def _fits(choice: Plan) -> bool:
     return choice.worker_bytes <= choice.memory_limit
 
 
-def _can_couple(scan: Scan) -> bool:
-    return scan.trajectory is None and len(Partition.of(scan).grid) > 1
+def _can_couple(scan: Scan, settings: Settings) -> bool:
+    dimensions, kind = len(Partition.of(scan).grid), settings.kind
+    if scan.trajectory is None:
+        return dimensions > 1
+    return dimensions == 3 and (kind.takes_prior or not kind.needs_model)
 
 
 def _blocks(
@@ -277,9 +282,8 @@ def _blocks(
 ) -> Plan:
     stored = {name: 8 * math.prod(array.shape) for name, array in scan.arrays.items()}
     solving = block_memory(partition.block_shape, scan.coils, settings, partition.frames)
-    if scan.trajectory is not None:  # The samples are not the image, and the grid is oversampled.
-        samples = scan.coils * math.prod(partition.sample_shape) * partition.frames
-        solving += 8 * (5 * samples + 2 * math.prod(2 * size for size in partition.block_shape))
+    if scan.trajectory is not None:
+        solving = off_grid_memory(partition, settings)
     effort = _effort(scan, partition, settings)
     in_memory = IDLE_BYTES + solving + (4 if partition.readout else 2) * sum(stored.values())
     small = (
@@ -315,26 +319,45 @@ def _blocks(
     )
 
 
-def _coupled(scan: Scan, settings: Settings, resources: Resources, blocks: Plan | None) -> Plan:
+def _coupled(
+    scan: Scan, settings: Settings, resources: Resources, partition: Partition, blocks: Plan | None
+) -> Plan:
     from l0dist.cluster.coupled.memory import coupled_memory
 
-    if not _can_couple(scan):
-        raise InputError("only a Cartesian scan in two or three dimensions can be coupled")
-    partition = Partition.of(scan)
+    if not _can_couple(scan, settings):
+        raise InputError(
+            "only a Cartesian scan in two or three dimensions can be coupled, or a volume off the "
+            "grid that is solved by frame"
+        )
+    partition = replace(partition, readout=None)
     shape, workers = partition.block_shape, resources.workers
     if workers is None:
         quick = not blocks and partition.count * _effort(scan, partition, settings) <= SMALL_EFFORT
         workers = 0 if quick else default_workers()
-    if workers:
+    images = 8
+    if scan.trajectory is not None:
+        shares = max(1, workers) * resources.threads
+        needed = resources.idle_bytes + resources.threads * share_memory(
+            partition, settings, shares
+        )
+        images += 5 + scan.coils
+        if (own := IDLE_BYTES + driver_memory(partition, settings, shares)) > machine_memory():
+            raise InputError(
+                f"this process would need {format_memory(own)} for the images of a volume of "
+                f"shape {shape}, but it has {format_memory(machine_memory())}"
+            )
+    elif workers:
         needed = resources.idle_bytes + coupled_memory(shape, scan.coils, settings, workers)
     else:
         needed = resources.idle_bytes + block_memory(shape, scan.coils, settings)
     reason = "it was asked for"
     if blocks:
         reason = f"one block would need {format_memory(blocks.worker_bytes)} in one process"
-    disk = 8 * math.prod(scan.shape) + 8 * 8 * math.prod(partition.image_shape)
-    limit = resources.limit_for(workers)
-    return Plan("coupled", partition, False, workers, needed, limit, disk, True, reason)
+    disk = 8 * math.prod(scan.shape) + 8 * images * partition.count * math.prod(shape)
+    limit, threads = resources.limit_for(workers), default_workers() if workers else 1
+    return Plan(
+        "coupled", partition, False, workers, needed, limit, disk, True, reason, threads=threads
+    )
 
 
 def _effort(scan: Scan, partition: Partition, settings: Settings) -> float:
