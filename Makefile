@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint docs notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/l0dist demo
@@ -16,6 +16,10 @@ lint: $(VENV)/.installed-for-tests
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Any warning, such as a broken link, fails the build.
+docs: $(VENV)/.installed-for-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
+
 notebooks: $(VENV)/.installed-for-tests
 	$(BIN)/python notebooks/execute.py
 
@@ -28,4 +32,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-for-tests: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-for-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@ $(VENV)/.installed

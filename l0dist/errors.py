@@ -7,7 +7,15 @@ from types import ModuleType
 
 
 class Error(Exception):
-    """The base of every error that l0dist raises on purpose."""
+    """The base of every error that l0dist raises on purpose. Its message names the cause.
+
+    Example:
+        >>> try:
+        ...     l0dist.read("missing.cfl")
+        ... except l0dist.Error as error:
+        ...     print(type(error).__name__)
+        InputError
+    """
 
 
 class InputError(Error, ValueError):
@@ -23,7 +31,16 @@ class CancelledError(RunError):
 
 
 class ResultWarning(UserWarning):
-    """The run went on, but its result may not be what was wanted."""
+    """A warning that the run went on, but that its result may not be what was wanted.
+
+    Example:
+        >>> import warnings
+        >>> A, b, x, _ = l0dist.random_problem(nonzeros=10)
+        >>> with warnings.catch_warnings(action="error", category=l0dist.ResultWarning):
+        ...     l0dist.sweep((A, b), {"sparsity": [1, 2, 3]}, method="omp", reference=x)
+        Traceback (most recent call last):
+        l0dist.errors.ResultWarning: the winner...
+    """
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -13,17 +13,26 @@ _AXES = ("x", "y", "z")
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Positions and directions in millimetres, in DICOM's LPS: to the left, back and head.
+    """Where an image lies in the patient, in millimetres and DICOM's LPS coordinates.
 
-    There is a row for each index of the scan's `slice` axis, or one row if it has none. The steps
-    between voxels are the scan's `voxel_size`.
+    LPS rises to the patient's left, back and head. There is a row for each index of the scan's
+    `slice` axis, or one row if it has none. The steps between voxels are the scan's `voxel_size`.
+
+    Args:
+        centres: (slice, 3): the position of the voxel at index n // 2 along each of x, y and z.
+        directions: (slice, 3, 3): the unit vectors along which x, y and z rise. For a 2-D slice,
+            z is its normal.
+        thickness: That of one 2-D slice, which may differ from the distance between slices.
+
+    Example:
+        >>> from l0dist.mri.geometry import Geometry
+        >>> axial = Geometry(centres=[[0, 0, 30]], directions=[np.eye(3)], thickness=4)
+        >>> axial.affines({"x": 64, "y": 64}, {"x": 2, "y": 2})[0, :3, 3]
+        array([-64., -64.,  30.])
     """
 
-    #: (slice, 3): the voxel at index n // 2 along each of x, y and z.
     centres: np.ndarray
-    #: (slice, 3, 3): the unit vectors along which x, y and z rise. For a slice, z is its normal.
     directions: np.ndarray
-    #: Of one 2-D slice, which may differ from the distance between slices.
     thickness: float | None = None
 
     def __post_init__(self) -> None:
@@ -38,7 +47,12 @@ class Geometry:
         vars(self).update(thickness=thickness if 0 < thickness < np.inf else None)
 
     def affines(self, sizes: Mapping[str, int], voxel_size: Mapping[str, float]) -> np.ndarray:
-        """(slice, 4, 4): from a voxel's indices along x, y and z to its place in the patient."""
+        """The matrices (slice, 4, 4) from a voxel's indices along x, y and z to its LPS position.
+
+        Args:
+            sizes: The image's size in pixels, by axis.
+            voxel_size: Millimetres by axis; 1 where it is missing.
+        """
         lengths = [self.depth(axis, sizes, voxel_size) or 1.0 for axis in _AXES]
         # Files round their directions, so take the nearest that are exactly orthogonal.
         left, _, right = np.linalg.svd(self.directions)
@@ -51,7 +65,10 @@ class Geometry:
     def depth(
         self, axis: str, sizes: Mapping[str, int], voxel_size: Mapping[str, float]
     ) -> float | None:
-        """A voxel's length along an axis, which for the flat axis of a slice is its thickness."""
+        """A voxel's length along an axis, which for the flat axis of a slice is its thickness.
+
+        :meta private:
+        """
         if sizes.get(axis, 1) > 1:
             return voxel_size.get(axis)
         return self.thickness or voxel_size.get(axis) or voxel_size.get("slice")
@@ -60,7 +77,10 @@ class Geometry:
     def from_affine(
         cls, affine: np.ndarray, axes: Sequence[str], sizes: Mapping[str, int]
     ) -> "Geometry | None":
-        """From an affine to LPS whose three columns step along `axes`. None if it is sheared."""
+        """From an affine to LPS whose three columns step along `axes`. None if it is sheared.
+
+        :meta private:
+        """
         steps = dict(zip(axes, affine[:3, :3].T, strict=True))
         long = [axis for axis in _AXES if axis in steps and sizes.get(axis, 1) > 1]
         if any(sizes.get(axis, 1) > 1 and axis not in steps for axis in (*_AXES, "slice")):
@@ -79,11 +99,16 @@ class Geometry:
         return cls(centres, np.tile(directions, (count, 1, 1)))
 
     def to_json(self) -> dict[str, Any]:
+        """The fields as plain lists and numbers, as in `record["geometry"]`."""
         arrays = {"centres": self.centres.tolist(), "directions": self.directions.tolist()}
         return arrays | {"thickness": self.thickness}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any] | None) -> "Geometry | None":
+        """The inverse of `to_json`.
+
+        :meta private:
+        """
         if stored is None:
             return None
         return cls(stored["centres"], stored["directions"], stored.get("thickness"))

@@ -25,11 +25,21 @@ def make_mask(
     seed: int = 0,
     centre: int = 24,
 ) -> np.ndarray:
-    """Booleans that keep one sample in `rate`, the calibration centre included.
+    """Make a boolean sampling mask on a centred grid, with a filled centre for calibration.
 
-    A `rate` below 1 is taken as the share to keep. Volumes keep whole readouts, and so do slices
-    under `lines` and `regular`. The centre is `centre` wide, or narrower where that would take
-    more than two thirds of the samples.
+    Args:
+        shape: (y, x) or (z, y, x). The last axis is the readout, which a volume keeps whole.
+        pattern: "variable-density", "poisson" or "radial"; or, for whole readouts in a slice,
+            "lines" or "regular".
+        rate: The acceleration: one sample in this many is kept, the centre included. Below 1, it
+            is the share to keep.
+        seed: Decides the random patterns.
+        centre: The width of the filled centre in samples. It shrinks if it would take more than
+            two thirds of the samples.
+
+    Example:
+        >>> float(make_mask((64, 64), "lines", rate=4).mean())
+        0.25
     """
     shape = checked_shape(shape)
     if pattern not in PATTERNS:

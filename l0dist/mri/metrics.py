@@ -15,10 +15,18 @@ _SUPPORT_FLOOR = 1e-3
 
 
 def psnr(image: ArrayLike, reference: ArrayLike) -> float:
-    """Peak signal-to-noise ratio of the magnitudes in dB, over the anatomy.
+    """The peak signal-to-noise ratio of the magnitudes in dB, over the anatomy. Higher is better.
 
     The anatomy is where the reference exceeds a tenth of its 99th percentile. Leaving out the air
     keeps a method from scoring by blanking the background.
+
+    Args:
+        image: The image to score, real or complex.
+        reference: The true image, of the same shape and in the same units.
+
+    Example:
+        >>> round(psnr(np.full((8, 8), 0.99), np.ones((8, 8))), 1)
+        40.0
     """
     found, expected = _magnitudes(image, reference)
     anatomy = expected > 0.1 * np.quantile(expected, 0.99)
@@ -27,9 +35,17 @@ def psnr(image: ArrayLike, reference: ArrayLike) -> float:
 
 
 def ssim(image: ArrayLike, reference: ArrayLike) -> float:
-    """Mean structural similarity of the magnitudes (Wang et al., 2004).
+    """The mean structural similarity of the magnitudes (Wang et al., 2004): 1 if they are equal.
 
     Windows are uniform and 7 points wide, and the dynamic range is the reference's peak.
+
+    Args:
+        image: The image to score, real or complex.
+        reference: The true image, of the same shape and in the same units.
+
+    Example:
+        >>> round(ssim(0.5 * np.eye(8), np.eye(8)), 2)
+        0.64
     """
     from scipy.ndimage import uniform_filter
 
@@ -50,13 +66,31 @@ def ssim(image: ArrayLike, reference: ArrayLike) -> float:
 
 
 def relative_error(image: ArrayLike, reference: ArrayLike) -> float:
-    """‖image − reference‖ / ‖reference‖, signs and phases included."""
+    """The error ‖image − reference‖ / ‖reference‖, signs and phases included.
+
+    Args:
+        image: The image to score, real or complex.
+        reference: The true image, of the same shape and in the same units.
+
+    Example:
+        >>> relative_error([3, 3], [3, 4])
+        0.2
+    """
     found, expected = _normalised(image, reference)
     return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
 
 
 def support_recovery(signal: ArrayLike, reference: ArrayLike) -> float:
-    """The supports' intersection over their union: 1 only if they are the same."""
+    """How well the positions of the non-zeros agree: their intersection over their union, 0 to 1.
+
+    Args:
+        signal: The solution. Entries under 0.001 of the smallest true non-zero count as zero.
+        reference: The true signal, of the same shape.
+
+    Example:
+        >>> support_recovery([1, 0, 0, 0], [1, 0, 2, 0])
+        0.5
+    """
     found, expected = _magnitudes(signal, reference)
     true = expected > 0
     chosen = found > _SUPPORT_FLOOR * expected[true].min()

@@ -7,7 +7,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from l0dist.array_types import Sliceable
 from l0dist.errors import InputError
 from l0dist.mri.axes_check import check_coils_first
 from l0dist.mri.geometry import Geometry
@@ -33,55 +35,65 @@ _ASSUMED_AXES = _Assumed("coil,y,x")
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Scan:
-    """K-space, with a name for each axis.
+    """One MRI acquisition: k-space with a name for each axis, and what else is known about it.
 
-    `x`, `y` and `z` are Fourier-encoded, `coil` counts receivers, and `sample` and `shot` run along
-    a trajectory. Any other name (`slice`, `frame`, `echo`, ...) counts separate images. A
-    stack of stars or spirals has `z` beside them, and a trajectory with two coordinates.
+    The data are taken exactly as given; `l0dist.read` is what infers and corrects. Each argument
+    becomes an attribute. `mask`, `trajectory` and `density` are given as many axes as `kspace`,
+    of size 1 where they do not vary.
 
-    `kspace` and `maps` may stay on disk: anything picklable with `shape`, `dtype` and indexing by
-    slices will do. The other arrays are kept with as many axes as `kspace`, of size 1 where they
-    do not vary.
+    Args:
+        kspace: The samples, with k = 0 at index n // 2. It may stay on disk, as may `maps` and
+            `reference`: anything picklable with `shape`, `dtype` and slicing will do.
+        axes: The names of its axes. `x`, `y` and `z` are Fourier-encoded, `coil` counts receivers,
+            and `sample` and `shot` run along a trajectory. Any other name (`slice`, `frame`,
+            `echo`, ...) counts images. A stack of stars has `z` beside `shot` and `sample`.
+        mask: True where a sample was measured. Without it, exact zeros count as not measured.
+        maps: Coil sensitivities, with the axes of `kspace` and perhaps a last one for sets of
+            maps. With a trajectory they are ``(coil, x, y[, z][, set])`` for every image, or
+            ``(*batch axes, coil, x, y[, z], set)``. By default they are estimated.
+        trajectory: Sample positions in cycles per field of view. A last axis holds x, y[, z].
+        density: Density compensation weights for the trajectory, in any unit.
+        reference: Calibration k-space that was acquired separately: centred, perhaps smaller,
+            and zero where not measured.
+        noise_covariance: The coils' noise covariance for one sample of `kspace`, (coil, coil).
+        matrix: The image's size in pixels, by spatial axis: a centre crop, or a trajectory's grid.
+        voxel_size: Millimetres along the spatial axes and `slice`, where known.
+        notes: What a reader inferred, for the user to see. A doubt begins with "warning: ".
+        geometry: Where the image lies in the patient, if that is known.
+        source: The name of the file that it was read from, without its folder.
+
+    Example:
+        >>> scan = l0dist.Scan(np.ones((3, 8, 64, 48), np.complex64), "slice,coil,y,x")
+        >>> scan.coils, scan.image_sizes
+        (8, {'slice': 3, 'y': 64, 'x': 48})
     """
 
     kspace: Any
     axes: tuple[str, ...]
-    #: True where a sample was measured. Without it, exact zeros are taken as not measured.
     mask: np.ndarray | None
-    #: Coil sensitivities; one further, last axis may count sets of maps. With a trajectory they are
-    #: (coil, x, y[, z][, set]) for every image, or (*batch axes, coil, x, y[, z], set).
     maps: Any
     _: KW_ONLY
-    #: Sample positions in cycles per field of view; a further, last axis holds x, y[, z].
     trajectory: np.ndarray | None
-    #: Density compensation weights for a trajectory, in any unit.
     density: np.ndarray | None
-    #: Calibration k-space acquired separately: centred, perhaps smaller, zero where not measured.
     reference: Any
-    #: The coils' noise covariance, from a noise scan, as it applies to one sample of `kspace`.
     noise_covariance: np.ndarray | None
-    #: The image's size along spatial axes: a centre crop, or the grid for a trajectory.
     matrix: Mapping[str, int]
-    #: Millimetres along spatial axes and `slice`, where known.
     voxel_size: Mapping[str, float]
-    #: What a reader inferred, for the user to see. What it doubts begins with "warning: ".
     notes: tuple[str, ...]
-    #: Where the image lies in the patient, if that is known.
     geometry: Geometry | None
-    #: The name of the file that it was read from, without its folder.
     source: str | None
 
     def __init__(
         self,
-        kspace: Any,
+        kspace: ArrayLike | Sliceable,
         axes: str | Sequence[str] = _ASSUMED_AXES,
-        mask: Any = None,
-        maps: Any = None,
+        mask: ArrayLike | None = None,
+        maps: ArrayLike | Sliceable | None = None,
         *,
-        trajectory: Any = None,
-        density: Any = None,
-        reference: Any = None,
-        noise_covariance: Any = None,
+        trajectory: ArrayLike | None = None,
+        density: ArrayLike | None = None,
+        reference: ArrayLike | Sliceable | None = None,
+        noise_covariance: ArrayLike | None = None,
         matrix: Mapping[str, int] | None = None,
         voxel_size: Mapping[str, float] | None = None,
         notes: Sequence[str] = (),
@@ -114,14 +126,17 @@ class Scan:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of `kspace`."""
         return tuple(self.kspace.shape)
 
     @property
     def sizes(self) -> dict[str, int]:
+        """The size of each axis of `kspace`, by name."""
         return dict(zip(self.axes, self.shape, strict=True))
 
     @property
     def coils(self) -> int:
+        """The number of receive coils."""
         return self.sizes.get("coil", 1)
 
     @property
@@ -146,7 +161,11 @@ class Scan:
         return sizes
 
     def axes_of(self, name: str) -> tuple[str, ...]:
-        """The names of the axes of one of the scan's `arrays`."""
+        """The names of the axes of one of the scan's arrays.
+
+        Args:
+            name: A key of `arrays`, such as "maps".
+        """
         if name == "maps":
             return self._axes_of_maps(len(self.maps.shape))
         special = {"noise_covariance": ("coil", "coil"), "trajectory": (*self.axes, "coordinate")}
@@ -271,7 +290,7 @@ class Scan:
         return array.reshape([sizes.get(axis, 1) for axis in self.axes])
 
     def summary(self) -> dict[str, str]:
-        """What the scan holds, without reading its samples."""
+        """What the scan holds, as labelled lines of text. No sample is read."""
         rows = {
             "k-space": f"{_describe(self.sizes)} ({self.kspace.dtype})",
             "image": _describe(self.image_sizes),
@@ -309,7 +328,7 @@ def scan_from(arrays: Mapping[str, Any], facts: Mapping[str, Any]) -> Scan:
         notes=[str(note) for note in facts.get("notes", ())],
         geometry=Geometry.from_json(facts.get("geometry")),
         source=facts.get("source") and str(facts["source"]),
-        **{name: arrays.get(name) for name in (*LARGE_ARRAYS, *SMALL_ARRAYS)},
+        **{name: arrays[name] for name in (*LARGE_ARRAYS, *SMALL_ARRAYS) if name in arrays},
     )
 
 

@@ -37,7 +37,24 @@ def simulate(
     centre: int = 24,
     spokes: int | None = None,
 ) -> tuple[Scan, np.ndarray]:
-    """An undersampled scan of a phantom, and the true magnitude image. See `scan_image`."""
+    """Simulate an undersampled scan of a phantom. Returns it, and the true magnitude image.
+
+    Args:
+        shape: The image's size in pixels: (y, x) or (z, y, x).
+        coils: The number of receive coils.
+        rate: The acceleration: one sample in this many is kept.
+        noise: The standard deviation of each complex sample, as a share of the image's peak.
+        pattern: The sampling pattern, as for `scan_image`.
+        seed: Decides the mask and the noise.
+        phantom: "head", which is textured like anatomy, or the piecewise constant "shepp-logan".
+        centre: The width of the fully sampled centre, in samples.
+        spokes: For "golden-angle", the spokes in each frame. By default `rate` decides.
+
+    Example:
+        >>> scan, truth = simulate((64, 48), coils=4, rate=3, pattern="lines")
+        >>> scan, truth.shape
+        (Scan(coil 4 × y 64 × x 48), (64, 48))
+    """
     if phantom in SERIES_PHANTOMS:
         raise InputError(f"the phantom {phantom!r} is a series: use simulate_series")
     if phantom not in PHANTOMS:
@@ -59,9 +76,23 @@ def simulate_series(
     centre: int = 24,
     spokes: int | None = None,
 ) -> tuple[Scan, np.ndarray]:
-    """An undersampled scan of a "beating" or "enhancing" heart, and the true magnitude series.
+    """Simulate an undersampled series of a heart. Returns it, and the true magnitude series.
 
-    `shape` is that of one frame. The series runs along a first axis, `frame`. See `scan_image`.
+    Args:
+        shape: One frame's size in pixels: (y, x) or (z, y, x).
+        frames: The length of the series, which runs along a first axis, `frame`.
+        coils: The number of receive coils.
+        rate: The acceleration: one sample in this many is kept.
+        noise: The standard deviation of each complex sample, as a share of the image's peak.
+        pattern: The sampling pattern, as for `scan_image`.
+        seed: Decides the mask and the noise.
+        phantom: "beating" for a cine, or "enhancing" for the passage of a contrast agent.
+        centre: The width of the fully sampled centre, in samples.
+        spokes: For "golden-angle", the spokes in each frame. By default `rate` decides.
+
+    Example:
+        >>> simulate_series((32, 32), frames=6, coils=4)[0]
+        Scan(frame 6 × coil 4 × y 32 × x 32)
     """
     if phantom not in SERIES_PHANTOMS:
         raise unknown_name("series phantom", phantom, SERIES_PHANTOMS)
@@ -84,15 +115,25 @@ def scan_image(
     axes: str | Sequence[str] | None = None,
     spokes: int | None = None,
 ) -> tuple[Scan, np.ndarray]:
-    """What a ring of coils would measure of an image, and its magnitude with the scan's image axes.
+    """Simulate a scan of your own image or series. Returns it, and the image's magnitude.
 
-    `axes` names the image's, such as "frame,y,x"; the default is [z,]y,x. The scan has the same,
-    with `coil` before the first spatial one. A real image is given a smooth phase. `noise` is the
-    standard deviation of each complex sample, as a share of the image's peak.
+    Args:
+        image: The true image. A real one is given a smooth phase.
+        coils: The number of receive coils, which lie in a ring.
+        rate: The acceleration: one sample in this many is kept.
+        noise: The standard deviation of each complex sample, as a share of the image's peak.
+        pattern: One of `make_mask`'s, which every frame shares; or "kt-lines", "interleaved" or
+            "golden-angle", which differ from frame to frame. The last is off the grid, and its
+            image has x before y.
+        seed: Decides the mask and the noise.
+        centre: The width of the fully sampled centre, in samples.
+        axes: The image's axes, such as "frame,y,x"; by default [z,]y,x. The scan has the same,
+            with `coil` before the first spatial one.
+        spokes: For "golden-angle", the spokes in each frame. By default `rate` decides.
 
-    `pattern` is one of `make_mask`'s, which every frame shares, or one that differs from frame to
-    frame: "kt-lines", "interleaved" or "golden-angle". The last takes `spokes` in each frame, or
-    one in `rate` of those that would sample it fully; its image has x before y.
+    Example:
+        >>> scan_image(np.ones((3, 32, 32)), coils=2, axes="slice,y,x")[0]
+        Scan(slice 3 × coil 2 × y 32 × x 32)
     """
     image = np.asarray(image)
     if image.dtype.kind not in "biufc" or not np.isfinite(image).all() or not image.any():
@@ -137,10 +178,22 @@ def undersample(
     centre: int = 24,
     spokes: int | None = None,
 ) -> tuple[Scan, np.ndarray]:
-    """Drop samples of a full scan and add noise; also return its root-sum-of-squares image.
+    """Drop samples from a full scan. Returns the new scan, and the full one's magnitude image.
 
-    `x` is the readout. The patterns are those of `scan_image`, and every slice gets the same.
-    `noise` is a share of the peak of the image returned.
+    Args:
+        scan: A fully sampled Cartesian scan, whose readout is `x`.
+        rate: The acceleration: one sample in this many is kept.
+        noise: The standard deviation of each complex sample, as a share of the image's peak.
+        pattern: The sampling pattern, as for `scan_image`. Every slice gets the same.
+        seed: Decides the mask and the noise.
+        centre: The width of the fully sampled centre, in samples.
+        spokes: For "golden-angle", the spokes in each frame. By default `rate` decides.
+
+    Example:
+        >>> full, _ = simulate((32, 32), rate=1)
+        >>> scan, truth = undersample(full, rate=2, pattern="lines")
+        >>> float(scan.mask.mean())
+        0.5
     """
     truth = root_sum_of_squares(scan)
     deviation = checked_noise(noise) * float(truth.max())
@@ -169,7 +222,16 @@ def _image_axes(shape: tuple[int, ...], axes: str | Sequence[str] | None) -> tup
 
 
 def root_sum_of_squares(scan: Scan) -> np.ndarray:
-    """The magnitude image of a scan with zeros where nothing was measured."""
+    """The zero-filled magnitude image: the root sum of squares of the coils' inverse FFTs.
+
+    Args:
+        scan: A Cartesian scan. It is loaded whole.
+
+    Example:
+        >>> scan, truth = simulate((32, 32), rate=1, noise=0)
+        >>> np.allclose(root_sum_of_squares(scan), truth, atol=1e-5)
+        True
+    """
     # hypot, since the squares of very large or small data leave single precision.
     return np.hypot.reduce(np.abs(_coil_images(scan)), axis=_coil_axis(scan))
 

@@ -17,21 +17,38 @@ Vector = Any
 
 
 class Operator(ABC):
-    """A linear map A from arrays of `input_shape` to arrays of `output_shape`.
+    """A linear map A from arrays of one shape to arrays of another.
 
-    `forward`, `adjoint` and `normal` trust their argument, never change it, keep its precision
-    and return a new array. `A @ x` is the checked form for users.
+    `A @ x` applies it, after checking the shape; `A @ B` composes two; `A.H` is the adjoint. To
+    make your own, set the two shapes and define `forward` and `adjoint`. These trust their
+    argument, must not change it, keep its precision, and return a new array.
+
+    Attributes:
+        input_shape: The shape of x.
+        output_shape: The shape of Ax.
+        is_complex: A has complex entries, so that even real input gives complex output.
+        real_input: The unknown is real though the data are complex; the adjoint is then Re(Aᴴy).
+        is_unitary: A is square, with AᴴA = AAᴴ = I.
+        orthonormal_rows: AAᴴ is the identity on the range of A, so that Aᴴ is its pseudo-inverse.
+
+    Example:
+        >>> class RunningSum(l0dist.operators.Operator):
+        ...     input_shape = output_shape = (4,)
+        ...
+        ...     def forward(self, x):
+        ...         return np.cumsum(x)
+        ...
+        ...     def adjoint(self, y):
+        ...         return np.cumsum(y[::-1])[::-1]
+        >>> RunningSum() @ [1, 0, 2, 0]
+        array([1., 1., 3., 3.])
     """
 
     input_shape: Shape
     output_shape: Shape
-    #: A has complex entries, so that even real input gives complex output.
     is_complex: bool = False
-    #: The unknown is real though the data are complex; the adjoint is then Re(Aᴴy).
     real_input: bool = False
-    #: A is square, with AᴴA = AAᴴ = I.
     is_unitary: bool = False
-    #: AAᴴ is the identity on the range of A, so that Aᴴ is its pseudo-inverse.
     orthonormal_rows: bool = False
 
     # Makes `array @ operator` a TypeError instead of an object array.
@@ -39,14 +56,26 @@ class Operator(ABC):
 
     @abstractmethod
     def forward(self, x: Vector) -> Vector:
-        """Ax."""
+        """Compute Ax.
+
+        Args:
+            x: An array of `input_shape`.
+        """
 
     @abstractmethod
     def adjoint(self, y: Vector) -> Vector:
-        """Aᴴy."""
+        """Compute Aᴴy.
+
+        Args:
+            y: An array of `output_shape`.
+        """
 
     def normal(self, x: Vector) -> Vector:
-        """AᴴAx."""
+        """Compute AᴴAx, which is often quicker than the two steps.
+
+        Args:
+            x: An array of `input_shape`.
+        """
         return self.adjoint(self.forward(x))
 
     def column_norms(self) -> Vector:
@@ -79,7 +108,11 @@ class Operator(ABC):
         return Adjoint(self)
 
     def input_dtype(self, data_dtype: DTypeLike) -> np.dtype:
-        """The type of an unknown that explains data of this type, in the same precision."""
+        """The type of an unknown that explains data of a given type, in the same precision.
+
+        Args:
+            data_dtype: The type of b.
+        """
         dtype = floating(data_dtype)
         if self.real_input:
             return np.finfo(dtype).dtype

@@ -1,8 +1,7 @@
 """Coil sensitivities, alone and followed by Cartesian sampling."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from l0dist.errors import InputError
 from l0dist.operators.base import Operator, floating
@@ -11,11 +10,19 @@ from l0dist.operators.fourier import PartialFourier
 
 
 class Coils(Operator):
-    """Images (set, *grid) -> coil images (coil, *grid), by maps of shape (set, coil, *grid)."""
+    """Multiplication by coil sensitivities: from images ``(set, *grid)`` to ``(coil, *grid)``.
+
+    Args:
+        maps: The sensitivities, ``(set, coil, *grid)``. Most scans have one set.
+
+    Example:
+        >>> l0dist.operators.Coils(np.ones((1, 4, 16, 16)))
+        Coils((1, 16, 16) -> (4, 16, 16))
+    """
 
     is_complex = True
 
-    def __init__(self, maps: Any) -> None:
+    def __init__(self, maps: ArrayLike) -> None:
         given = np.asarray(maps)
         if given.ndim < 3:
             raise InputError(f"coil maps have the shape (set, coil, *grid), not {given.shape}")
@@ -38,14 +45,24 @@ class Coils(Operator):
         return result
 
     def as_complex(self, array: np.ndarray) -> np.ndarray:
+        """The array, contiguous and complex, as the compiled loops need it.
+
+        :meta private:
+        """
         return np.ascontiguousarray(array, self.input_dtype(array.dtype))
 
     def spread(self, x: np.ndarray, coil: int, target: np.ndarray) -> None:
-        """Write what one coil sees of x into `target`."""
+        """Write what one coil sees of x into `target`.
+
+        :meta private:
+        """
         _spread(self._flat_maps, coil, x.reshape(len(x), -1), target.reshape(-1))
 
     def gather(self, image: np.ndarray, coil: int, total: np.ndarray) -> None:
-        """Add one coil's part of the adjoint to `total`."""
+        """Add one coil's part of the adjoint to `total`.
+
+        :meta private:
+        """
         _gather(self._flat_maps, coil, image.reshape(-1), total.reshape(len(total), -1))
 
     @property
@@ -62,11 +79,23 @@ class Coils(Operator):
 
 
 class Sense(Operator):
-    """Images (set, *grid) -> sampled k-space (coil, *grid), one coil in cache at a time."""
+    """The SENSE model of a Cartesian scan: coil sensitivities, a centred unitary FFT, and a mask.
+
+    It maps images ``(set, *grid)`` to k-space ``(coil, *grid)``, one coil at a time.
+
+    Args:
+        maps: The sensitivities, ``(set, coil, *grid)``. Most scans have one set.
+        mask: 1 where a sample was measured and 0 elsewhere, in the grid's shape.
+
+    Example:
+        >>> A = l0dist.operators.Sense(np.ones((1, 4, 16, 16)), np.eye(16))
+        >>> (A @ np.ones((1, 16, 16))).shape, A.measurement_count
+        ((4, 16, 16), 64)
+    """
 
     is_complex = True
 
-    def __init__(self, maps: Any, mask: Any) -> None:
+    def __init__(self, maps: ArrayLike, mask: ArrayLike) -> None:
         self.coils, self.fourier = Coils(maps), PartialFourier(mask)
         self.maps, self.mask = self.coils.maps, self.fourier.mask
         if self.maps.shape[2:] != self.mask.shape:

@@ -12,9 +12,15 @@ from l0dist.operators.base import Operator
 
 
 class PartialDCT(Operator):
-    """Those `rows` of the orthonormal DCT-II of length n, in the order given.
+    """Some rows of the orthonormal discrete cosine transform (DCT-II), applied by a fast transform.
 
-    `rows` holds distinct indices, or is a boolean mask of length n.
+    Args:
+        n: The length of x.
+        rows: Distinct indices, in the order in which they are measured, or a boolean mask.
+
+    Example:
+        >>> l0dist.operators.PartialDCT(4, rows=[0, 2]) @ np.ones(4)
+        array([2., 0.])
     """
 
     orthonormal_rows = True

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from l0dist.errors import InputError
 from l0dist.operators.base import Operator
@@ -11,18 +12,27 @@ from l0dist.operators.fft import Plan, plan
 
 
 class PartialFourier(Operator):
-    """x -> mask · F x on the whole grid, with both origins at index n // 2.
+    """The unitary Fourier transform followed by a mask, with both origins at index n // 2.
 
-    With `real=True` the unknown is real-valued, and the adjoint keeps only the real part.
+    The output has the mask's shape, with zeros where nothing is measured.
+
+    Args:
+        mask: 1 where a sample is measured and 0 elsewhere, with 1 to 3 axes. A Dask array will do.
+        real: Whether the unknown is real. The adjoint then keeps only the real part.
+
+    Example:
+        >>> abs(l0dist.operators.PartialFourier([0, 1, 1, 0]) @ [0, 0, 2, 0])
+        array([0., 1., 1., 0.])
     """
 
     is_complex = True
     #: A Dask mask. It is loaded only if the operator is applied to NumPy arrays.
     lazy_mask: Any = None
 
-    def __init__(self, mask: Any, real: bool = False) -> None:
-        is_lazy = hasattr(mask, "__dask_graph__") and not any(map(math.isnan, mask.shape))
-        given = mask if is_lazy else np.asarray(mask)
+    def __init__(self, mask: ArrayLike, real: bool = False) -> None:
+        given: Any = mask
+        is_lazy = hasattr(given, "__dask_graph__") and not any(map(math.isnan, given.shape))
+        given = given if is_lazy else np.asarray(given)
         if given.dtype.kind not in "biufc" or not 1 <= given.ndim <= 3:
             raise InputError(f"a mask has 1 to 3 axes of 0 and 1, not {given.shape} {given.dtype}")
         self.input_shape = self.output_shape = given.shape
@@ -72,10 +82,17 @@ class PartialFourier(Operator):
         return (planned.buffer.real if self.real_input else planned.buffer) * (1 / planned.points)
 
     def convolution_plan(self, dtype: Any) -> Plan:
+        """The FFT plan for `convolve`, along the axes on which the mask varies.
+
+        :meta private:
+        """
         return plan(self.input_shape, dtype, self._varying)
 
     def convolve(self, planned: Plan) -> None:
-        """Apply `planned.points` · FᴴMF to the plan's buffer, in place."""
+        """Apply `planned.points` · FᴴMF to the plan's buffer, in place.
+
+        :meta private:
+        """
         planned.forward()
         planned.buffer *= self._corner_mask
         planned.backward()

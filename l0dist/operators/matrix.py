@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from l0dist.array_types import MatrixLike
 from l0dist.errors import InputError
 from l0dist.operators.base import Operator, floating
 
@@ -14,8 +15,18 @@ _FEW_FOR_ONE_PRODUCT = 1 / 24
 _FEW_FOR_MANY_PRODUCTS = 1 / 4
 
 
-def as_operator(anything: Any) -> Operator:
-    """An operator from an array, a sparse matrix, or a SciPy or PyLops LinearOperator."""
+def as_operator(anything: Operator | MatrixLike) -> Operator:
+    """Wrap a matrix as an `Operator`, so that it can be composed with others.
+
+    Args:
+        anything: An array, a sparse matrix, or a SciPy or PyLops LinearOperator. An Operator is
+            returned as it is. A matrix is not copied, so do not change it afterwards.
+
+    Example:
+        >>> from l0dist.operators import Wavelet, as_operator
+        >>> (as_operator(np.ones((3, 8))) @ Wavelet(8)).shape
+        (3, 8)
+    """
     if isinstance(anything, Operator):
         return anything
     if hasattr(anything, "matvec") and hasattr(anything, "shape"):

@@ -16,13 +16,21 @@ Band = tuple[slice, ...]
 
 
 class Wavelet(Operator):
-    """Wavelet synthesis, from coefficients to an image of the same shape; `.H` is the analysis.
+    """Orthonormal wavelet synthesis, from coefficients to an image of the same shape.
 
-    `name` is "haar", or a Daubechies, symlet or coiflet name such as "db4" or "sym8". Edges are
-    periodic and nothing is padded. Where sizes divide by 2**levels the values are those of
-    PyWavelets' "periodization", but each is stored where it acts: level l (from 0) transforms
-    every 2**l-th entry and leaves its details at the odd multiples of 2**l. An axis drops out
-    once it is down to one entry. Only `axes` are transformed, by default all.
+    `.H` is the analysis. Edges are periodic and nothing is padded. Where sizes divide by
+    ``2**levels`` the values are those of PyWavelets' "periodization", but in place: level l
+    (from 0) transforms every ``2**l``-th entry and leaves its details at the odd multiples of that.
+
+    Args:
+        shape: The image's shape, of any sizes.
+        name: "haar", or a Daubechies, symlet or coiflet name such as "db4" or "sym8".
+        levels: How many times to halve. An axis drops out once it is down to one entry.
+        axes: The axes to transform; by default all.
+
+    Example:
+        >>> (l0dist.operators.Wavelet(4, "haar", levels=2).H @ np.ones(4)).round(6)
+        array([2., 0., 0., 0.])
     """
 
     is_unitary = True
@@ -51,23 +59,37 @@ class Wavelet(Operator):
         self.levels: int = min(int(levels), (longest - 1).bit_length())
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        """The image. For Haar, x may be a slab that begins at a multiple of 2**levels."""
+        """Compute the image.
+
+        Args:
+            x: The coefficients, or for Haar a slab of them that begins at a multiple of 2^levels.
+        """
         return self._synthesise(_own_copy(x), self.levels)
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
-        """The coefficients. For Haar, y may be a slab that begins at a multiple of 2**levels."""
+        """Compute the coefficients.
+
+        Args:
+            y: The image, or for Haar a slab of it that begins at a multiple of 2^levels.
+        """
         return self._analyse(_own_copy(y), self.levels)
 
     def normal(self, x: np.ndarray) -> np.ndarray:
         return _own_copy(x)
 
     def lattice(self, level: int) -> Band:
-        """The entries on which a level acts."""
+        """The entries on which a level acts.
+
+        :meta private:
+        """
         rank = len(self.input_shape)
         return tuple(slice(0, None, 2**level if axis in self.axes else 1) for axis in range(rank))
 
     def filter_level(self, lattice: np.ndarray, synthesis: bool) -> np.ndarray:
-        """One level along every axis, of a C-contiguous array that may be overwritten."""
+        """One level along every axis, of a C-contiguous array that may be overwritten.
+
+        :meta private:
+        """
         for axis in self.axes:
             if lattice.shape[axis] > 1:
                 lattice = filter_axis(lattice, axis, self.name, synthesis)
@@ -75,7 +97,10 @@ class Wavelet(Operator):
 
     @property
     def bands(self) -> list[Band]:
-        """The sub-bands, which partition the coefficients. The coarsest comes last."""
+        """The sub-bands, which partition the coefficients. The coarsest comes last.
+
+        :meta private:
+        """
         bands = []
         for level in range(self.levels):
             starts = [

@@ -11,7 +11,11 @@ from matplotlib.figure import Figure
 
 from l0dist.errors import InputError, unknown_name
 from l0dist.plots.figure import panels, plain
-from l0dist.sweeps.result import Sweep, describe
+from l0dist.reconstruction.result import Reconstruction
+from l0dist.solvers.result import Result
+from l0dist.sweeps.result import Best, Sweep, describe
+
+Solved = Result | Reconstruction | Best
 
 _MOST_LINES = 12
 _MOST_TICKS = 16
@@ -29,9 +33,18 @@ _NAMES = {
 
 
 def score_curve(sweep: Sweep, x: str | None = None, *, value: str = "score") -> Figure:
-    """A column against one parameter, with a line for each setting of the others.
+    """Plot a sweep's score against one parameter, with a line for each setting of the others.
 
-    Seeds are averaged. By default `x` is the parameter with the most values.
+    Args:
+        sweep: What `l0dist.sweep` returned. Seeds are averaged.
+        x: The parameter; by default the one with the most values.
+        value: The column of `sweep.table` to show, such as "seconds".
+
+    Example:
+        >>> A, b, _, _ = l0dist.random_problem(noise=0.01)
+        >>> done = l0dist.sweep((A, b), {"sparsity": [5, 10, 40]}, method="omp")
+        >>> l0dist.plots.score_curve(done).axes[0].get_xlabel()
+        'sparsity'
     """
     table, varied = _table(sweep, x, value)
     x = x or varied[0]
@@ -58,7 +71,21 @@ def score_curve(sweep: Sweep, x: str | None = None, *, value: str = "score") -> 
 def heat_map(
     sweep: Sweep, x: str | None = None, y: str | None = None, *, value: str = "score"
 ) -> Figure:
-    """A column over two parameters: the mean over seeds, and the best over any other parameter."""
+    """Plot a sweep's score over two parameters, as coloured cells.
+
+    Args:
+        sweep: What `l0dist.sweep` returned. A cell is the mean over seeds, and the best over any
+            further parameter.
+        x: The parameter across; by default the one with the most values.
+        y: The parameter upwards; by default the next.
+        value: The column of `sweep.table` to show, such as "seconds".
+
+    Example:
+        >>> grid = {"rows": [20, 60], "nonzeros": [2, 20]}
+        >>> done = l0dist.sweep(l0dist.random_problem, grid, method="omp")
+        >>> l0dist.plots.heat_map(done, "rows", "nonzeros").axes[0].get_ylabel()
+        'nonzeros'
+    """
     table, varied = _table(sweep, x, y, value)
     x, y = _two_axes([name for name in varied if name != "seed"], x, y)
     higher = sweep.higher_is_better if value == "score" else value in ("psnr", "ssim", _SUPPORT)
@@ -84,10 +111,22 @@ def phase_transition(
     by: str | None = None,
     tolerance: float | None = None,
 ) -> Figure:
-    """The share of seeds recovered: curves against `x`, or with `y` a map, a panel for each `by`.
+    """Plot the share of a sweep's seeds for which the true signal was recovered.
 
-    Recovered means the exact support, or with `tolerance` a relative error below it. A failed
-    point is not recovered. With neither axis named, two numeric parameters make a map.
+    Args:
+        sweep: A sweep that has a reference, or one of generated problems. A failed point counts
+            as not recovered.
+        x: The parameter across. With neither axis named, two numeric parameters make a map.
+        y: A second parameter, which turns the curves into a map.
+        by: A parameter that gets a panel for each of its values.
+        tolerance: The relative error that counts as recovered. By default the support must be
+            exact, which a scan's never is.
+
+    Example:
+        >>> grid = {"nonzeros": [2, 80], "seed": [0, 1]}
+        >>> done = l0dist.sweep(l0dist.random_problem, grid, method="omp")
+        >>> l0dist.plots.phase_transition(done).axes[0].lines[0].get_ydata()
+        array([1., 0.])
     """
     if ("relative_error" if tolerance else _SUPPORT) not in sweep.table:
         raise InputError("a phase transition needs a reference, and for a scan a tolerance")
@@ -123,10 +162,21 @@ def phase_transition(
     return figure
 
 
-def convergence(source: Any, metric: str | None = None) -> Figure:
-    """A history against the iteration, for a Result, a mapping of them, or a sweep's leaders.
+def convergence(
+    source: Solved | Sequence[Solved] | Mapping[str, Solved] | Sweep, metric: str | None = None
+) -> Figure:
+    """Plot solvers' histories against the iteration.
 
-    By default each line shows the residual, if its method records one, or else the change.
+    Args:
+        source: A result, a list or a mapping of results, or a sweep, whose six best are drawn.
+        metric: A key of the history's rows. By default the residual, if the method records one,
+            or else the change.
+
+    Example:
+        >>> A, b, _, _ = l0dist.random_problem()
+        >>> results = {name: l0dist.solve(A, b, name, sparsity=10) for name in ("omp", "htp")}
+        >>> len(l0dist.plots.convergence(results).axes[0].lines)
+        2
     """
     histories = {name: history for name, history in _histories(source).items() if history}
     if not histories:

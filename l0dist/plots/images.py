@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from l0dist.errors import InputError
 from l0dist.mri.metrics import psnr
@@ -15,10 +16,22 @@ _ERROR_GAIN = 5
 _MOST_IMAGES = 6
 
 
-def gallery(sweep: Sweep, rows: Sequence[int] | None = None, *, reference: Any = None) -> Figure:
-    """Some rows' images above their errors; by default up to six, from the best to the worst.
+def gallery(
+    sweep: Sweep, rows: Sequence[int] | None = None, *, reference: ArrayLike | None = None
+) -> Figure:
+    """Show the images of some of a sweep's points, each above its error.
 
-    Errors are against `reference`, or the sweep's own, or failing both against the best point.
+    Args:
+        sweep: What `l0dist.sweep` returned.
+        rows: Rows of `sweep.table`; by default up to six, from the best to the worst.
+        reference: The true image. By default the sweep's own, or else its best point's image.
+
+    Example:
+        >>> from l0dist.mri.simulation import simulate
+        >>> scan, truth = simulate((32, 32), coils=2, rate=2)
+        >>> done = l0dist.sweep(scan, {"weight": [0.01, 0.1]}, reference=truth)
+        >>> len(l0dist.plots.gallery(done).axes)
+        4
     """
     if rows is None:
         ranked = sweep.ranked().dropna(subset="score").index
@@ -44,11 +57,20 @@ def gallery(sweep: Sweep, rows: Sequence[int] | None = None, *, reference: Any =
     return figure
 
 
-def comparison(images: Any, reference: Any = None) -> Figure:
-    """The reference, each named image with its PSNR, and the last image's error.
+def comparison(
+    images: ArrayLike | Mapping[str, ArrayLike], reference: ArrayLike | None = None
+) -> Figure:
+    """Show magnitude images side by side on one grey scale. A volume gets its three middle cuts.
 
-    `images` maps names to arrays or results, or is one of them. Volumes get a row for each of their
-    three middle cuts.
+    Args:
+        images: An array or a result, or a mapping from titles to them.
+        reference: The true image. It is shown first, each title gets its PSNR, and the last
+            image's error is added.
+
+    Example:
+        >>> figure = l0dist.plots.comparison({"dim": np.full((8, 8), 0.9)}, np.ones((8, 8)))
+        >>> [panel.get_title() for panel in figure.axes]
+        ['truth', 'dim, 20.0 dB', 'error × 5']
     """
     images = images if isinstance(images, Mapping) else {"image": images}
     shown = {name: np.abs(np.squeeze(np.asarray(image))) for name, image in images.items()}

@@ -64,26 +64,41 @@ def reconstruct(
     hooks: Hooks = NO_HOOKS,
     on_plan: Callable[[Plan], None] | None = None,
     prior: Callable[[np.ndarray, float], np.ndarray] | None = None,
-    **options: Any,
+    **options: object,
 ) -> Reconstruction:
-    """Reconstruct a Scan, the scan in a file, or an array of k-space, whose axes are inferred.
-
-    `like` is an earlier result, its record, or a file that holds either: its method and options
-    apply wherever none is given here.
-
-    `options` are the method's, and `joint`: the axis to solve as one series, or "none". By default
-    that is a time or echo axis along which the sampling differs. `prior(image, threshold)` returns
-    a denoised image, in place of our shrinkage.
-
-    With a `client` the work runs on its workers. Otherwise a small scan is done in this process
-    and a large one on `workers` processes started here; `workers=0` keeps any in this process.
-    `memory_limit` is for each worker. `split` is "auto", "blocks" or "coupled".
-
-    `work_directory` is a folder or s3:// location that the workers can reach, and is the caller's
-    to remove. The same call with the same one resumes; any other call starts afresh there.
-    `on_plan` is told the plan before the long work begins.
+    """Reconstruct the image of an MRI scan, in this process or on a Dask cluster.
 
     Each doubt about the image is raised as a `ResultWarning`, and kept in the result's `notes`.
+
+    Args:
+        scan: A Scan, a file that `read` takes, or an array of k-space, whose axes are inferred.
+        method: "frame", "zero-filled", or another that `l0dist methods` lists.
+        like: An earlier result, its record, or a file that holds either. Its method and options
+            apply wherever none is given here.
+        client: A Dask client, on whose workers the work then runs.
+        workers: How many worker processes to start; 0 keeps the work in this process. By default
+            a small scan starts none, and a large one starts one for each core.
+        memory_limit: For each worker, in bytes or as text such as "4GB". By default they share
+            the machine's memory.
+        split: "blocks" solves slices, planes and frames separately. "coupled" spreads each whole
+            volume over the workers. "auto" couples only what does not fit one worker.
+        work_directory: A folder or s3:// location for unfinished work, which the workers can
+            reach and the caller removes. The same call with the same one resumes; any other call
+            starts afresh there. By default a temporary folder.
+        hooks: Callbacks that follow or cancel the run.
+        on_plan: Called with the plan before the long work begins.
+        prior: A denoiser, `prior(image, threshold) -> image`, in place of the method's shrinkage.
+        **options: The method's own, which `l0dist methods NAME` lists. For "frame", a higher
+            `weight` (a share of the image's peak, 0.003 to 0.1) is smoother. `joint` names the
+            axis to solve as one series, or is "none"; by default it is a time or echo axis along
+            which the sampling differs.
+
+    Example:
+        >>> from l0dist.mri.simulation import simulate
+        >>> scan, truth = simulate((32, 32), coils=2, rate=2)
+        >>> result = l0dist.reconstruct(scan, weight=0.01)
+        >>> result.image.shape, result.converged
+        ((32, 32), True)
     """
     clock = Stopwatch()
     scan = given = _scan_of(scan)

@@ -91,6 +91,21 @@ class Resources:
 
 @dataclass(frozen=True)
 class Plan:
+    """How a reconstruction is split and where it runs: `result.plan`, and what `--dry-run` prints.
+
+    Attributes:
+        split: "blocks" or "coupled".
+        workers: The number of worker processes; 0 for this process.
+        worker_bytes: The least memory limit under which a worker can do its part.
+        disk_bytes: About how much the work directory will hold.
+        reason: Why it was split in this way.
+
+    Example:
+        >>> from l0dist.mri.simulation import simulate
+        >>> l0dist.reconstruct(simulate((32, 32), coils=2, rate=2)[0]).plan.brief()
+        '1 block of 32 × 32 with 2 coils, in process'
+    """
+
     #: "blocks" or "coupled".
     split: str
     partition: Partition
@@ -114,14 +129,22 @@ class Plan:
 
     @property
     def geometry(self) -> Partition:
-        """Another name for `partition`."""
+        """Another name for `partition`.
+
+        :meta private:
+        """
         return self.partition
 
     @property
     def in_memory(self) -> bool:
+        """Whether the run needs no work on disk.
+
+        :meta private:
+        """
         return self.split == "blocks" and self.small and not self.workers
 
     def brief(self) -> str:
+        """The plan in one line."""
         partition = self.partition
         kind = "plane" if partition.readout else "block"
         kind = "coupled problem" if self.split == "coupled" else kind
@@ -132,6 +155,7 @@ class Plan:
         return f"{_counted(partition.count, kind)} of {shape}{series} with {coils}, {where}"
 
     def explain(self) -> str:
+        """The plan, its reason, and the memory and disk that it needs, in a few lines."""
         limit = format_memory(self.memory_limit) if self.memory_limit < math.inf else "none"
         lines = [
             f"plan: {self.brief()}",
@@ -156,6 +180,7 @@ class Plan:
         )
 
     def to_json(self) -> dict[str, Any]:
+        """The plan as in `record["plan"]`."""
         partition = self.partition
         names = ("split", "reason", "workers", "worker_bytes", "disk_bytes")
         blocks = {"blocks": partition.count, "block_shape": list(partition.block_shape)}

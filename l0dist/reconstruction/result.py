@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from l0dist.array_types import Sliceable
 from l0dist.errors import InputError
 from l0dist.reconstruction.maps import MapEstimator
 from l0dist.reconstruction.planner import Plan
@@ -21,31 +22,45 @@ from l0dist.store.locations import Location
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Reconstruction:
-    """A complex image in the data's own units, and how it was made."""
+    """What `reconstruct` returns: a complex image in the data's own units, and how it was made.
 
-    #: The image as anything that can be sliced. A large one stays on disk until `image` is used.
-    array: Any
-    #: The scan's axes in their order, less the coil axis.
+    It can be given to `write`, `plots.comparison` and `np.asarray`.
+
+    Attributes:
+        array: The image, for slicing. A large one stays on disk until `image` is used.
+        axes: The image's axes: the scan's in their order, less the coil axis.
+        statuses: How the solve of each block ended.
+        history: A row of named numbers for each iteration, if the scan was one block.
+        record: The input's fingerprint, the settings, notes, versions and timings, as JSON.
+        plan: How the work was split and where it ran. None for a result from `open_result`.
+        scan_axes: The axes of the scan's k-space.
+        voxel_size: Millimetres by axis, where known.
+        map_estimator: What computes `maps`. None once the result is apart from its scan.
+
+    Example:
+        >>> from l0dist.mri.simulation import simulate
+        >>> result = l0dist.reconstruct(simulate((32, 32), coils=2, rate=2)[0])
+        >>> result.axes, result.image.dtype, result.maps.shape, result.record["method"]
+        (('y', 'x'), dtype('complex64'), (2, 32, 32), 'frame')
+    """
+
+    array: Sliceable
     axes: tuple[str, ...]
-    #: One for each block.
     statuses: list[Status]
-    #: A row for each iteration, if the scan was one block.
     history: list[dict[str, float]]
-    #: The input's fingerprint, the settings, versions and timings, as JSON.
     record: dict[str, Any]
-    #: None for a result that was loaded from a store, whose record describes the plan.
     plan: Plan | None
     scan_axes: tuple[str, ...]
     voxel_size: Mapping[str, float]
-    #: Only where the scan is at hand.
     map_estimator: MapEstimator | None = None
 
     @cached_property
     def image(self) -> np.ndarray:
+        """The whole image in memory, as complex64."""
         return np.asarray(self.array)
 
     @cached_property
-    def maps(self) -> Any:
+    def maps(self) -> Sliceable:
         """The coil maps in the scan's own coils and grid, as `Scan` takes them.
 
         They are estimated again on first use. Large ones stay on disk, and can be sliced.
@@ -67,6 +82,7 @@ class Reconstruction:
 
     @property
     def status(self) -> Status:
+        """The worst of the blocks' `statuses`."""
         return overall_status(self.statuses)
 
     @property
@@ -75,6 +91,7 @@ class Reconstruction:
         return self.status is Status.CONVERGED
 
     def summary(self) -> dict[str, str]:
+        """The size, method, status, plan and warnings, as labelled lines of text."""
         sizes = zip(self.axes, self.array.shape, strict=True)
         noise, seconds = self.record.get("noise"), self.record.get("seconds")
         rows = {
@@ -105,9 +122,18 @@ def html_picture(image: Any, axes: tuple[str, ...]) -> str:
 
 
 def open_result(store: Location) -> Reconstruction:
-    """The result that was written to a .zarr store. Its image is read when it is used.
+    """Load a Reconstruction that was written to a .zarr store. Its image is read when it is used.
 
     It has no `plan`, `history` or `maps`, and its `statuses` are not in the blocks' order.
+
+    Args:
+        store: The store's folder or s3:// location.
+
+    Example:
+        >>> from l0dist.mri.simulation import simulate
+        >>> l0dist.write("image.zarr", l0dist.reconstruct(simulate((32, 32), 2, rate=2)[0]))
+        >>> l0dist.open_result("image.zarr")
+        Reconstruction(y 32 × x 32; frame: converged)
     """
     if os.path.isfile(store):  # noqa: PTH113
         raise InputError(f"{store} is an image alone: only a .zarr store keeps a whole result")

@@ -6,48 +6,73 @@ A problem store goes wherever its plan says.
 import os
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from l0dist.array_types import MatrixLike
 from l0dist.errors import InputError
 from l0dist.mri.pieces import piece_shape
+from l0dist.operators.base import Operator
 from l0dist.solvers.driver import NO_HOOKS, Hooks, run
 from l0dist.solvers.problem import make_problem, solve_in_process
 from l0dist.solvers.registry import make_method
 from l0dist.solvers.result import Result
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from l0dist.store.locations import Location
+
 _DASK_CHUNK_BYTES = 32 << 20
 
 
 def solve(
-    A: Any,
-    b: Any = None,
+    A: "Operator | MatrixLike | Location",
+    b: ArrayLike | None = None,
     method: str = "pdasc",
     *,
-    client: Any = None,
-    checkpoints: Any = None,
+    client: "Client | None" = None,
+    checkpoints: "Location | None" = None,
     checkpoint_seconds: float | None = None,
     hooks: Hooks = NO_HOOKS,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     split: str = "auto",
-    work_directory: Any = None,
+    work_directory: "Location | None" = None,
     **options: Any,
 ) -> Result:
     """Find a sparse x with Ax ≈ b.
 
-    A is an l0dist operator, an array, a sparse matrix, or a SciPy or PyLops LinearOperator.
-    If b (or A) is a Dask array, every vector stays on the workers of `client` and `result.x` is a
-    Dask array; otherwise the solve runs in this process.
+    NumPy data are solved in this process. If A or b is a Dask array, every vector stays on the
+    workers and `result.x` is a Dask array. A problem that `write` has stored is planned like a
+    scan: ``solve("problem.zarr", method)``. Its x, if large, is a Dask array that is read from the
+    work directory.
 
-    `checkpoints` is a folder or s3:// location that the workers can reach, written every
-    `checkpoint_seconds`, or by default as often as costs 3% of the time. The same call again
-    carries on from there; any other starts afresh.
+    Args:
+        A: An l0dist operator, an array, a sparse matrix, or a SciPy or PyLops LinearOperator; or
+            the location of a problem store.
+        b: The measurements, real or complex. x gets their precision.
+        method: "pdasc", which needs no options, or another that `l0dist methods` lists.
+        client: The Dask client for Dask arrays or a stored problem.
+        checkpoints: A folder or s3:// location, which the workers can reach, for the solver's
+            state. The same call again resumes from it; any other starts afresh.
+        checkpoint_seconds: The time between checkpoints. By default they cost 3% of the run.
+        hooks: Callbacks that follow or cancel the run.
+        workers: For a stored problem, how many worker processes to start; 0 for none.
+        memory_limit: For a stored problem, each worker's, in bytes or as text such as "4GB".
+        split: For a stored problem, "auto", "blocks" or "coupled", as in `reconstruct`.
+        work_directory: For a stored problem, where unfinished work is kept. `checkpoints` is
+            then another name for it.
+        **options: The method's own, which `l0dist methods NAME` lists: such as `sparsity` (the
+            number of non-zeros), `noise_norm` (in the units of b) and `max_iterations`.
 
-    `solve("problem.zarr", method)` solves a problem that `write` has stored. `client`, `workers`,
-    `memory_limit`, `split` and `work_directory` then mean what they do for `reconstruct`, and
-    `checkpoints` is another name for the last. A large x is a Dask array, read from that directory.
+    Example:
+        >>> A, b, x, _ = l0dist.random_problem(rows=100, columns=200, nonzeros=10)
+        >>> result = l0dist.solve(A, b)
+        >>> result.converged, np.allclose(result.x, x)
+        (True, True)
     """
     if not isinstance(seconds := checkpoint_seconds or 0, Real) or not float(seconds) >= 0:
         raise InputError(f"checkpoint_seconds must be 0 or more, not {checkpoint_seconds!r}")

@@ -1,10 +1,10 @@
 """Mutual coherence, and the sparsity below which a solution is the only sparsest one."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from l0dist.array_types import MatrixLike
 from l0dist.operators.base import Operator
 from l0dist.operators.fourier import PartialFourier
 from l0dist.operators.matrix import Matrix, as_operator
@@ -13,11 +13,18 @@ from l0dist.operators.matrix import Matrix, as_operator
 _PRODUCTS = 2**22
 
 
-def mutual_coherence(A: Any) -> float:
-    """The largest |aⱼᴴaₖ| / (‖aⱼ‖·‖aₖ‖) over pairs of columns; 1 if a column is zero.
+def mutual_coherence(A: Operator | MatrixLike) -> float:
+    """The mutual coherence μ of a matrix: the largest cosine between two columns, from 0 to 1.
 
-    A Fourier mask takes two FFTs and a matrix one Gram product. Any other operator is applied
-    twice for each of its columns.
+    It is 1 if a column is zero. A Fourier mask takes two FFTs and a matrix one Gram product. Any
+    other operator is applied twice for each of its columns.
+
+    Args:
+        A: An l0dist operator, an array, a sparse matrix, or a SciPy or PyLops LinearOperator.
+
+    Example:
+        >>> round(l0dist.mutual_coherence([[1, 0, 1], [0, 1, 1]]), 3)
+        0.707
     """
     operator = as_operator(A)
     if operator.is_unitary:
@@ -34,11 +41,18 @@ def mutual_coherence(A: Any) -> float:
     return 0.0 if coherence < rounding else 1.0 if coherence > 1 - rounding else float(coherence)
 
 
-def uniqueness_bound(A: Any) -> float:
-    """(1 + 1/μ)/2, for the mutual coherence μ (Borwein and Luke 2011, (1.28)).
+def uniqueness_bound(A: Operator | MatrixLike) -> float:
+    """The number of non-zeros below which a solution of Ax = b is the only sparsest one.
 
-    A solution of Ax = b with fewer non-zeros than this is the one sparsest solution, and `omp` and
-    `dual-descent` find it. The bound is cautious: they usually find far less sparse ones too.
+    It is (1 + 1/μ)/2 for the mutual coherence μ (Borwein and Luke 2011, (1.28)). Below it, `omp`
+    and `dual-descent` find that solution. They usually find far less sparse ones too.
+
+    Args:
+        A: An l0dist operator, an array, a sparse matrix, or a SciPy or PyLops LinearOperator.
+
+    Example:
+        >>> round(l0dist.uniqueness_bound([[1, 0, 1], [0, 1, 1]]), 2)
+        1.21
     """
     coherence = mutual_coherence(A)
     return (1 + 1 / coherence) / 2 if coherence else math.inf

@@ -27,7 +27,21 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Progress:
-    """`done` of at most `total` units (iterations, blocks, points) of a stage are finished."""
+    """A report of how far a run has come, as `Hooks.on_progress` receives it.
+
+    Attributes:
+        stage: What is being done.
+        done: How many units of the stage (iterations, blocks or points) are finished.
+        total: How many there are at most. A solver may stop sooner.
+        metrics: The latest figures, such as the residual, by name.
+
+    Example:
+        >>> A, b, _, _ = l0dist.random_problem(nonzeros=3)
+        >>> reports = []
+        >>> result = l0dist.solve(A, b, "omp", hooks=l0dist.Hooks(reports.append))
+        >>> [progress.done for progress in reports]
+        [1, 2, 3]
+    """
 
     stage: str
     done: int
@@ -46,17 +60,38 @@ class Checkpoints(Protocol):
 
 @dataclass(frozen=True)
 class Hooks:
-    """How the outside follows, stops and preserves a run. Each is consulted once an iteration."""
+    """Callbacks that follow or cancel a run of `reconstruct`, `solve` or `sweep`.
+
+    Args:
+        on_progress: Called with a `Progress` as iterations, blocks or points finish.
+        cancelled: Asked once an iteration. When it returns true the run raises `CancelledError`.
+        checkpoints: Where the solver saves its state. l0dist sets this itself, from the
+            `checkpoints` of `solve` and the `work_directory` of `reconstruct`.
+
+    Example:
+        >>> A, b, _, _ = l0dist.random_problem()
+        >>> l0dist.solve(A, b, hooks=l0dist.Hooks(cancelled=lambda: True))
+        Traceback (most recent call last):
+        l0dist.errors.CancelledError: the run was cancelled
+    """
 
     on_progress: Callable[[Progress], None] | None = None
     cancelled: Callable[[], bool] | None = None
     checkpoints: Checkpoints | None = None
 
     def report(self, progress: Progress) -> None:
+        """Pass a report to `on_progress`, if there is one.
+
+        :meta private:
+        """
         if self.on_progress:
             self.on_progress(progress)
 
     def raise_if_cancelled(self) -> None:
+        """Raise `CancelledError` if the caller has asked to stop.
+
+        :meta private:
+        """
         if self.cancelled and self.cancelled():
             raise CancelledError("the run was cancelled")
 

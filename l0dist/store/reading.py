@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from l0dist.errors import InputError
 from l0dist.formats.contents import Contents, blaming
 from l0dist.formats.infer.conventions import with_wrap_warning
@@ -26,10 +28,10 @@ def read(
     *,
     axes: Axes = None,
     variable: str | None = None,
-    mask: Any = None,
-    maps: Any = None,
-    trajectory: Any = None,
-    calibration: Any = None,
+    mask: Location | ArrayLike | None = None,
+    maps: Location | ArrayLike | None = None,
+    trajectory: Location | ArrayLike | None = None,
+    calibration: Location | ArrayLike | None = None,
     fov: FieldOfView = None,
     shots_per_frame: int | None = None,
 ) -> Scan:
@@ -39,7 +41,7 @@ def read(
     is used. Wherever a file is named, "FILE:VARIABLE" names one of its arrays.
 
     Args:
-        path: The file or store.
+        path: A BART, ISMRMRD, Siemens, Philips, fastMRI, MATLAB, NumPy or HDF5 file, or a store.
         axes: The names of the array's axes, such as "coil,y,x", where they are not obvious.
         variable: The array that is the k-space, where that is not obvious.
         mask: A file or array that is non-zero where a sample was measured.
@@ -52,7 +54,10 @@ def read(
         shots_per_frame: Sorts consecutive shots, so many at a time, into a leading `frame` axis.
 
     Example:
-        scan = l0dist.read("heart.mat:kdata", trajectory="golden-angle", shots_per_frame=21)
+        >>> from l0dist.mri.simulation import simulate
+        >>> np.savez("scan.npz", kdata=simulate((32, 32), coils=4, rate=2)[0].kspace)
+        >>> l0dist.read("scan.npz:kdata", fov=240).voxel_size["x"]
+        7.5
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read takes the name of a file, not {type(path).__name__}")

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from l0dist.errors import InputError
 from l0dist.formats.writing import checked_geometry, checked_image, output_format, write_image
@@ -11,10 +11,16 @@ from l0dist.store.locations import Location
 from l0dist.store.overlap import check_not_source
 from l0dist.store.results import solution_axes, write_result
 
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from l0dist.array_types import MatrixLike, Sliceable
+    from l0dist.operators.base import Operator
+
 
 def write(
     path: Location,
-    image: Any,
+    image: "ArrayLike | Sliceable | tuple[Operator | MatrixLike, ArrayLike]",
     axes: str | Sequence[str] | None = None,
     *,
     scan_axes: Sequence[str] | None = None,
@@ -22,19 +28,26 @@ def write(
     geometry: Geometry | Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write a result, a sweep's winner, an image with its axes, or a problem, whole or not at all.
+    """Write an image, a result or a linear problem to a file, whole or not at all.
 
-    The name's ending picks the format: .cfl, .npy, .mat, .zarr, or, for the magnitude, .nii,
-    .nii.gz, .dcm (a folder of DICOM images), .png or .gif. An existing file is replaced only with
-    `overwrite`.
+    Args:
+        path: Its ending picks the format: .cfl, .npy, .mat, .zarr, or, for the magnitude, .nii,
+            .nii.gz, .dcm (a folder of DICOM images), .png or .gif.
+        image: A result, a sweep or its winner, which bring their own axes and geometry; an array;
+            or a pair (A, b), which makes a .zarr problem store for `solve`, `sweep` and jobs. A is
+            then a matrix or made of l0dist's operators. b, a dense matrix and a Fourier mask may
+            be Dask arrays. Several right-hand sides are a list, or an extra first or last axis.
+        axes: The names of an array's axes, such as "slice,y,x".
+        scan_axes: The axes of its k-space, which tell a .cfl where the coil axis was.
+        voxel_size: Millimetres by axis.
+        geometry: A scan's or a record's, to place the image in the patient. Without one, NIfTI
+            and DICOM say that the orientation is unknown.
+        overwrite: Whether an existing file may be replaced.
 
-    A result brings the rest. For a bare image, `scan_axes` tells a .cfl where the coil axis
-    was, `voxel_size` gives millimetres by axis, and `geometry` (a scan's, or a record's) places it
-    in the patient. Without one, NIfTI and DICOM say that the orientation is unknown.
-
-    A pair (A, b) makes a problem store, for `solve`, `sweep` and jobs. A is a matrix or made of
-    l0dist's own operators. b, a dense matrix and a Fourier mask may be Dask arrays. Several
-    right-hand sides are a list, or lie along an extra first or last axis of b.
+    Example:
+        >>> l0dist.write("image.npy", np.ones((64, 48)), "y,x")
+        >>> np.load("image.npy").shape
+        (64, 48)
     """
     path = os.path.expanduser(path)  # noqa: PTH111
     if isinstance(image, tuple) and len(image) == 2 and axes is None:
@@ -46,18 +59,18 @@ def write(
         return
     record: dict[str, Any] = {}
     # Results belong to the layers above this one, and are known by what they hold.
-    image = getattr(image, "best", image)  # A sweep stands for its winner.
-    if hasattr(image, "record"):
-        record, axes = image.record, axes or image.axes
-        scan_axes = scan_axes or getattr(image, "scan_axes", record.get("scan_axes"))
-        voxel_size = voxel_size or getattr(image, "voxel_size", record.get("voxel_size"))
+    given: Any = getattr(image, "best", image)  # A sweep stands for its winner.
+    if hasattr(given, "record"):
+        record, axes = given.record, axes or given.axes
+        scan_axes = scan_axes or getattr(given, "scan_axes", record.get("scan_axes"))
+        voxel_size = voxel_size or getattr(given, "voxel_size", record.get("voxel_size"))
         geometry = geometry or record.get("geometry")
-    if hasattr(image, "converged"):
-        image = image.array if hasattr(image, "array") else image.x
-        axes = axes or solution_axes(len(image.shape))
+    if hasattr(given, "converged"):
+        given = given.array if hasattr(given, "array") else given.x
+        axes = axes or solution_axes(len(given.shape))
     if axes is None:
         raise InputError("name the image's axes, as in write(path, image, 'y,x')")
-    image, axes = checked_image(image, axes)
+    image, axes = checked_image(given, axes)
     check_not_source(path, image)
     geometry = checked_geometry(geometry, dict(zip(axes, image.shape, strict=True)))
     if output_format(path) == ".zarr":

@@ -7,6 +7,7 @@ import numpy as np
 
 from l0dist.errors import InputError, unknown_name
 from l0dist.mri.masks import seeded
+from l0dist.operators.base import Operator
 from l0dist.operators.dct import PartialDCT
 
 _MATRICES = ("gaussian", "bernoulli", "dct")
@@ -20,11 +21,28 @@ def random_problem(
     dynamic_range: float = 1.0,
     matrix: str = "gaussian",
     seed: int = 0,
-) -> tuple[Any, np.ndarray, np.ndarray, dict[str, Any]]:
-    """A, b, the true x, and the `sparsity` and `noise_norm` that a method may be told.
+) -> tuple[np.ndarray | Operator, np.ndarray, np.ndarray, dict[str, float]]:
+    """Make a random sparse problem b = Ax + noise whose answer is known.
 
-    As in Jiao, Jin and Lu (2015): dense matrices have unit columns, magnitudes run from 1 to
-    `dynamic_range` (here log-uniformly), and `noise` is each measurement's standard deviation.
+    Problems are drawn as in Jiao, Jin and Lu (2015), except that magnitudes are log-uniform.
+
+    Args:
+        rows: The number of measurements.
+        columns: The number of unknowns.
+        nonzeros: How many entries of x are not zero.
+        noise: The standard deviation of each measurement's noise, in the units of b.
+        dynamic_range: The largest magnitude in x; the smallest is 1.
+        matrix: "gaussian" or "bernoulli", dense with unit columns; or "dct", a `PartialDCT`.
+        seed: Decides A, x and the noise.
+
+    Returns:
+        A, b, the true x, and the options that a method may be told: `sparsity`, and `noise_norm`
+        if there is noise.
+
+    Example:
+        >>> A, b, x, known = l0dist.random_problem(rows=40, columns=100, nonzeros=5)
+        >>> A.shape, known
+        ((40, 100), {'sparsity': 5})
     """
     if matrix not in _MATRICES:
         raise unknown_name("matrix", matrix, _MATRICES)

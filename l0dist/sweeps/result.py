@@ -31,9 +31,24 @@ SUBJECT = "subject.json"
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Best:
-    """The winning setting, and its solution from all the data."""
+    """A sweep's winner: the best setting, and its solution from all the data.
 
-    #: The method and every option: `reconstruct(scan, **parameters)` repeats it.
+    It can be given to `write`, `plots.comparison`, `np.asarray` and `reconstruct(like=)`.
+
+    Attributes:
+        parameters: The method and every option: ``reconstruct(scan, **parameters)`` repeats it.
+        score: Its score in the sweep's table.
+        status: Why the solve on all the data stopped.
+        iterations: How many that solve took.
+        axes: The image's axes. None for a linear problem.
+
+    Example:
+        >>> A, b, _, _ = l0dist.random_problem(noise=0.01)
+        >>> best = l0dist.sweep((A, b), {"sparsity": [5, 10]}, method="omp").best
+        >>> best.parameters["sparsity"], best.x.shape
+        (10, (200,))
+    """
+
     parameters: dict[str, Any]
     score: float
     status: Status
@@ -44,11 +59,12 @@ class Best:
 
     @cached_property
     def image(self) -> np.ndarray:
+        """The whole image, in memory."""
         return self._sweep.load_image(self._record)
 
     @property
     def array(self) -> np.ndarray | Member:
-        """The image, which stays in the store until it is indexed if it is large."""
+        """The image, for slicing. A large one stays in the store."""
         if self._record["image"] is not None:
             stored = Member(*self._sweep.store.locate_image(self._record))
             if stored.nbytes > EAGER_BYTES:
@@ -57,11 +73,12 @@ class Best:
 
     @property
     def x(self) -> np.ndarray:
+        """Another name for `image`, for a linear problem's solution."""
         return self.image
 
     @property
     def record(self) -> dict[str, Any]:
-        """How it was made, in the words of a reconstruction's record, as far as a sweep knows."""
+        """How it was made: the keys of a reconstruction's `record` that a sweep knows."""
         options = dict(self.parameters)
         degraded = {name: options.pop(name) for name in SCAN_AXES if name in options}
         return {
@@ -80,10 +97,12 @@ class Best:
 
     @property
     def converged(self) -> bool:
+        """Whether the solve on all the data met its method's criterion."""
         return self.status is Status.CONVERGED
 
     @property
     def history(self) -> list[dict[str, float]]:
+        """A row of named numbers for each iteration of the solve on all the data."""
         return json.loads(self._sweep.store.history(self._record))
 
     def __repr__(self) -> str:
@@ -98,7 +117,16 @@ class Best:
 
 
 class Sweep:
-    """The points that are done, in the grid's order, read from the store on demand."""
+    """What `sweep` returns: a table of scored settings, their images, and the winner.
+
+    It is read from its store on demand. `len` gives the number of finished points.
+
+    Example:
+        >>> A, b, x, _ = l0dist.random_problem()
+        >>> done = l0dist.sweep((A, b), {"sparsity": [5, 10]}, method="omp", reference=x)
+        >>> done.score, list(done.ranked()["sparsity"]), done.images[0].shape
+        ('relative_error', [10, 5], (200,))
+    """
 
     def __init__(
         self,
@@ -115,11 +143,12 @@ class Sweep:
 
     @property
     def score(self) -> str:
-        """What the `score` column measures."""
+        """The name of what the `score` column measures, such as "psnr" or "held_out"."""
         return self.store.score
 
     @property
     def higher_is_better(self) -> bool:
+        """Whether a higher score is a better one."""
         return HIGHER_IS_BETTER[self.score]
 
     @property
@@ -130,7 +159,10 @@ class Sweep:
 
     @cached_property
     def subject(self) -> dict[str, Any]:
-        """What the store says of the scan or problem. An older store says nothing."""
+        """What the store says of the scan or problem. An older store says nothing.
+
+        :meta private:
+        """
         return read_json(join(self.store.location, SUBJECT)) or {}
 
     def _doubts(self) -> list[str]:
@@ -161,7 +193,7 @@ class Sweep:
 
     @cached_property
     def parameters(self) -> list[str]:
-        """The names of the table's first columns."""
+        """The names of the grid's axes, which are the table's first columns."""
         if self._parameters is not None:
             return list(self._parameters)
         return list({name: None for row in self._rows for name in row["parameters"]})
@@ -193,18 +225,29 @@ class Sweep:
 
     @property
     def reference(self) -> np.ndarray | None:
+        """The true image or signal that the points were scored against, if there is one."""
         return self.store.reference()
 
     def setting(self, row: int) -> dict[str, Any]:
-        """A row's values on those axes that it has."""
+        """One point's values on the grid's axes.
+
+        Args:
+            row: The point's row in `table`.
+        """
         given = self._rows[row]["parameters"]
         return {name: given[name] for name in self.parameters if name in given}
 
     def history(self, row: int) -> list[dict[str, float]]:
+        """A row of named numbers for each iteration of one point.
+
+        Args:
+            row: The point's row in `table`.
+        """
         return json.loads(self.store.history(self._rows[row]))
 
     @cached_property
     def best(self) -> Best:
+        """The winner. Raises an `Error` if the sweep did not finish or every point failed."""
         if not self._best_keys:
             if self._rows and all(row["values"]["status"] == FAILED for row in self._rows):
                 first = self._rows[0]["values"]
@@ -226,6 +269,10 @@ class Sweep:
         )
 
     def load_image(self, record: Record) -> np.ndarray:
+        """The image of a stored row.
+
+        :meta private:
+        """
         if (image := self.store.image(record)) is None:
             raise InputError(
                 f"this point has no image: {record['values']['reason'] or 'none kept'}"
@@ -233,7 +280,12 @@ class Sweep:
         return image
 
     def to_csv(self, path: str | Path, overwrite: bool = False) -> None:
-        """Write the table. Text that a spreadsheet would run as a formula gets a leading quote."""
+        """Write the table. Text that a spreadsheet would run as a formula gets a leading quote.
+
+        Args:
+            path: The file to write.
+            overwrite: Whether an existing file may be replaced.
+        """
         table = self.table.astype(object).map(_as_text).rename(columns=_as_text)
         with atomic_path(path, overwrite) as partial:
             table.to_csv(partial, index=False)
@@ -253,6 +305,7 @@ class Sweep:
         }
 
     def headline(self) -> dict[str, str]:
+        """The number of points, the score and the winner, as labelled lines of text."""
         summary = self.summary()
         return {
             "points": f"{summary['points']} ({summary['failed']} failed)",
@@ -276,6 +329,8 @@ class Sweep:
 
 
 class Images(Sequence[np.ndarray]):
+    """A sweep's images by row, each read from the store when it is indexed."""
+
     def __init__(self, sweep: Sweep, rows: list[Record]) -> None:
         self._sweep, self._rows = sweep, rows
 
@@ -289,7 +344,17 @@ class Images(Sequence[np.ndarray]):
 
 
 def open_sweep(store: Location) -> Sweep:
-    """Every point in a store, whichever run made it. The sweep may still be running."""
+    """Load a stored sweep, with every point in it, whichever run made it. It may still be running.
+
+    Args:
+        store: The folder or s3:// location that was given to `sweep`.
+
+    Example:
+        >>> grid = {"nonzeros": [2, 4]}
+        >>> done = l0dist.sweep(l0dist.random_problem, grid, method="omp", store="study.zarr")
+        >>> len(l0dist.open_sweep("study.zarr"))
+        2
+    """
     return Sweep(SweepStore(store))
 
 

@@ -7,11 +7,15 @@ import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
+from l0dist.array_types import MatrixLike
 from l0dist.cluster.machine import parse_memory
 from l0dist.errors import InputError
 from l0dist.mri.scan import Scan, scan_facts
+from l0dist.operators.base import Operator
 from l0dist.reconstruction.planner import Resources
 from l0dist.reconstruction.record import warn_of
 from l0dist.solvers.driver import NO_HOOKS, Hooks
@@ -28,16 +32,21 @@ from l0dist.sweeps.result import COLUMNS, SUBJECT, Sweep
 from l0dist.sweeps.runner import Runner
 from l0dist.sweeps.study import HELD_OUT, HIGHER_IS_BETTER, RERUN, Study
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+Problem = tuple[Operator | MatrixLike, ArrayLike]
+
 
 def sweep(
-    subject: Any,
+    subject: Scan | Problem | StoredProblem | Location | Callable[..., tuple],
     grid: Grid,
     *,
-    client: Any = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     store: Location | None = None,
-    reference: Any = None,
+    reference: ArrayLike | Location | None = None,
     score: str | None = None,
     draws: int | None = None,
     draw_seed: int = 0,
@@ -46,19 +55,38 @@ def sweep(
     hooks: Hooks = NO_HOOKS,
     **options: Any,
 ) -> Sweep:
-    """Solve `subject` at every point of `grid`, with `options` fixed.
+    """Solve one scan or problem at many settings, score each, and keep the best.
 
-    `subject` is a Scan or its file, a pair (A, b) or its store, or a function that makes (A, b, x)
-    from some of the axes. `grid` maps names to lists of values, or is a list of such mappings; with
-    `draws`, points are drawn at random, and an axis may be a distribution.
+    After an interrupt, what is done is in the `store`. With no store, the interrupt ends only the
+    sweep, and the finished rows are returned.
 
-    With a `reference`, the score is PSNR for a scan (higher is better) and the relative error for
-    a problem. Without one it is the error on held-out samples (lower is better).
+    Args:
+        subject: A Scan or its file, a pair (A, b) or its store, or a function that makes (A, b, x)
+            from some of the grid's axes, such as `random_problem`.
+        grid: A mapping from options to lists of values, of which every combination is tried; or
+            a list of such mappings.
+        client: A Dask client, on whose workers the points then run.
+        workers: How many worker processes to start; 0 for none. By default points run in this
+            process unless they prove slow.
+        memory_limit: For each worker, in bytes or as text such as "4GB".
+        store: A folder or s3:// location for the results. The same one again computes only what
+            is missing. By default a temporary folder.
+        reference: The true image or signal, or its file.
+        score: "psnr" (dB), "ssim", "relative_error", "support_recovery" or "held_out". With a
+            reference the default is "psnr" for a scan and "relative_error" for a problem. Without
+            one it is "held_out", the error in predicting samples that the solver was not given.
+        draws: Draw this many points at random instead. An axis may then be a distribution, such
+            as ``{"log_uniform": [0.001, 0.1]}``.
+        draw_seed: Decides the draws.
+        progress: Whether to show a progress bar; by default in a terminal or a notebook.
+        on_row: Called with each row of the table as it arrives.
+        hooks: Callbacks that follow or cancel the run.
+        **options: Options of `reconstruct` or `solve` that every point shares, such as `method`.
 
-    The same `store` again computes only what is missing. Without `client` or `workers`, points
-    run in this process unless they prove slow; `workers=0` keeps them there. `on_row` is given
-    each row as it arrives. After an interrupt, what is done is in the `store`; with no store,
-    the interrupt ends only the sweep, and the rows that are done are returned.
+    Example:
+        >>> A, b, _, _ = l0dist.random_problem(nonzeros=10, noise=0.01)
+        >>> l0dist.sweep((A, b), {"sparsity": [5, 10, 40]}, method="omp").best
+        Best(method=omp, sparsity=10: held_out ...)
     """
     listed = expand(grid, draws, draw_seed)
     names = list({name: None for point in listed for name in point})

@@ -1,6 +1,5 @@
 """Checkpoints of NumPy states."""
 
-
 import numpy as np
 import pytest
 

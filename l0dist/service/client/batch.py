@@ -30,20 +30,44 @@ _KEY_START = "batch:"
 
 @dataclass(frozen=True)
 class Submission:
-    """What became of one of a batch's files."""
+    """What became of one file that was given to `Service.submit_batch`.
+
+    Attributes:
+        name: The scan's name, which its job takes.
+        source: The file.
+        outcome: "submitted"; "skipped" or "retried", if it already had a job; or "refused".
+        detail: Why it was refused, or the state of the job that it already had.
+        job: Its job. None if it was refused.
+
+    Example:
+        >>> from l0dist.mri.simulation import simulate
+        >>> np.save("knee.npy", simulate((32, 32), coils=4, rate=2)[0].kspace)
+        >>> service = l0dist.connect("workspace")
+        >>> [service.submit_batch("knee.npy").submissions[0].outcome for _ in range(2)]
+        ['submitted', 'skipped']
+    """
 
     name: str
     source: str
-    #: submitted; skipped or retried, if it already had a job; or refused.
     outcome: str
-    #: Why it was refused, or the state of the job that it already had.
     detail: str = ""
-    #: None if it was refused.
     job: Job | None = None
 
 
 class Batch:
-    """The jobs that were submitted under one name. Iterating gives each `Job`, the oldest first."""
+    """The jobs that were submitted under one name. Iterating gives each `Job`, the oldest first.
+
+    Attributes:
+        name: What finds the batch again, through `Service.batch`.
+        submissions: What became of each file, if `submit_batch` returned this batch.
+
+    Example:
+        >>> A, b, _, _ = l0dist.random_problem()
+        >>> service = l0dist.connect("workspace")
+        >>> jobs = [service.submit((A, b), method, batch="trial") for method in ("omp", "pdasc")]
+        >>> [status.state for status in service.batch("trial").wait()]
+        ['succeeded', 'succeeded']
+    """
 
     def __init__(
         self,
@@ -53,19 +77,26 @@ class Batch:
         submissions: Sequence[Submission] = (),
     ) -> None:
         self._service, self._transport, self.name = service, transport, name
-        #: One for each file, if `submit_batch` returned this batch.
         self.submissions = list(submissions)
 
     def status(self) -> list[JobStatus]:
-        """Of each job. A job whose file has changed and been submitted again is left out."""
+        """The status of each job, less those whose file has changed and been submitted again."""
         return list({_subject(job): job for job in reversed(self._all())}.values())
 
     def jobs(self, superseded: bool = False) -> list[Job]:
-        """The jobs of `status`; with `superseded`, also those that it leaves out."""
+        """The batch's jobs, the oldest first.
+
+        Args:
+            superseded: Whether to include those whose file has changed and been submitted again.
+        """
         return list(map(self._job, self._all()[::-1] if superseded else self.status()))
 
     def wait(self, timeout: float | None = None) -> list[JobStatus]:
-        """The status of each job once all have ended, in whatever way."""
+        """Wait until every job has ended, in whatever way, and return the status of each.
+
+        Args:
+            timeout: Seconds after which to raise `TimeoutError`, if given. The jobs go on.
+        """
         return list(wait_for_each(self.jobs(), timeout))
 
     def cancel(self) -> list[JobStatus]:

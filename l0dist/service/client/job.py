@@ -8,12 +8,17 @@ import warnings
 import weakref
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from l0dist.errors import CancelledError, ResultWarning, RunError
 from l0dist.formats.atomic import naming_full_disk
 from l0dist.service.client.transport import PATIENCE_SECONDS, Transport
 from l0dist.service.refusals import UnknownJobError
+
+if TYPE_CHECKING:
+    from l0dist.reconstruction.result import Reconstruction
+    from l0dist.solvers.result import Result
+    from l0dist.sweeps.result import Sweep
 
 # A wait outlasts a restart of the service.
 _RESTART_SECONDS = 300.0
@@ -24,7 +29,26 @@ class WaitTimeoutError(RunError, TimeoutError):
 
 
 class JobStatus(dict[str, Any]):
-    """The service's JSON. `status.state` and `status["state"]` are the same."""
+    """A job's state at one moment, as a dict: `status.state` and `status["state"]` are the same.
+
+    Attributes:
+        id: The job's id. `name`, `batch`, `input`, `method`, `options` and `grid` are as submitted.
+        kind: "reconstruct", "solve" or "sweep".
+        state: "queued", "running", "succeeded", "failed" or "cancelled".
+        progress: The `stage`, `done` and `total` of its latest report, or None.
+        converged: Whether the solver met its criterion, once the job has succeeded.
+        error: Why it failed, or why it was last started again.
+        warnings: The doubts among its `notes`.
+        submitted: Seconds since 1970, as are `started` and `finished`.
+        seconds: The time spent running, over all `attempts`.
+        record: How the result was made, once it has succeeded. It is left out of lists.
+
+    Example:
+        >>> A, b, _, _ = l0dist.random_problem()
+        >>> status = l0dist.connect("workspace").submit((A, b)).wait()
+        >>> status.kind, status.state, status.converged
+        ('solve', 'succeeded', True)
+    """
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -34,7 +58,7 @@ class JobStatus(dict[str, Any]):
 
     @property
     def notes(self) -> list[str]:
-        """On the job's input, and once it has succeeded on its run. Doubts begin "warning: "."""
+        """What was inferred about the input and the run. A doubt begins with "warning: "."""
         return list(self.get("notes") or (self.get("record") or {}).get("notes") or ())
 
     @property
@@ -43,6 +67,7 @@ class JobStatus(dict[str, Any]):
         return self.state in ("failed", "cancelled")
 
     def summary(self) -> dict[str, str]:
+        """What `l0dist status` prints, as labelled lines of text."""
         counted = self.progress and self.progress["total"]
         layout = "{stage} {done} of {total}" if counted else "{stage}"
         progress = self.progress and layout.format(**self.progress)
@@ -63,6 +88,7 @@ class JobStatus(dict[str, Any]):
         return {name: str(value) for name, value in rows.items() if value}
 
     def raise_unless_succeeded(self) -> None:
+        """Raise an `Error` with the cause if the job failed, was cancelled or has not ended."""
         if self.state == "cancelled":
             raise CancelledError(f"job {self.id} was cancelled")
         if self.state == "failed":
@@ -76,19 +102,37 @@ def _assignments(values: dict[str, Any]) -> str:
 
 
 class Job:
+    """A handle on one job of the service, from `Service.submit` or `Service.job`.
+
+    Attributes:
+        id: What finds the job again, from any process.
+
+    Example:
+        >>> A, b, x, _ = l0dist.random_problem()
+        >>> job = l0dist.connect("workspace").submit((A, b))
+        >>> np.allclose(job.result(timeout=60).x, x)
+        True
+        >>> job.delete()
+    """
+
     def __init__(self, transport: Transport, job_id: str) -> None:
         if not (isinstance(job_id, str) and job_id.isascii() and job_id.isalnum()):
             raise UnknownJobError(f"there is no job {job_id!r}")
         self.id, self._transport, self._path = job_id, transport, f"jobs/{job_id}"
 
     def status(self) -> JobStatus:
-        """`state` is queued, running, succeeded, failed or cancelled."""
+        """Ask the service for the job's state now."""
         return JobStatus(self._transport.call("GET", self._path))
 
     def wait(
         self, timeout: float | None = None, on_status: Callable[[JobStatus], None] | None = None
     ) -> JobStatus:
-        """The status once the job has ended, in whatever way. `on_status` hears those before."""
+        """Wait until the job has ended, in whatever way, and return its status.
+
+        Args:
+            timeout: Seconds after which to raise `TimeoutError`, if given. The job goes on.
+            on_status: Called with each earlier status, about twice a second.
+        """
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         patience = PATIENCE_SECONDS
         while True:
@@ -105,11 +149,17 @@ class Job:
             if on_status:
                 on_status(status)
 
-    def result(self, timeout: float | None = None, *, partial: bool = False) -> Any:
-        """Wait, and return what `reconstruct`, `solve` or `sweep` would have, or raise.
+    def result(
+        self, timeout: float | None = None, *, partial: bool = False
+    ) -> "Reconstruction | Result | Sweep":
+        """Wait, and return what `reconstruct`, `solve` or `sweep` would have.
 
-        With `partial`, a sweep that was cancelled or failed gives the points that it had finished,
-        and no winner. Each doubt in the job's notes is a ResultWarning.
+        A job that failed or was cancelled raises an `Error` with the cause. Each doubt in its notes
+        is a ResultWarning.
+
+        Args:
+            timeout: Seconds after which to raise `TimeoutError`, if given. The job goes on.
+            partial: Whether a stopped sweep gives the points that it had finished, with no winner.
         """
         from l0dist.service.archive import unpack
         from l0dist.service.jobs.results import finished_points, restore

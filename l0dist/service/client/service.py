@@ -6,7 +6,7 @@ import uuid
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from l0dist.errors import ResultWarning
 from l0dist.formats.sources import VALUE_OPTIONS
@@ -17,7 +17,10 @@ from l0dist.service.client.transport import Transport, origin_header, sources_he
 from l0dist.service.refusals import ForbiddenPathError, UnknownJobError
 
 if TYPE_CHECKING:
+    from l0dist.mri.scan import Scan
     from l0dist.service.jobs.bundle import Bundle
+    from l0dist.store.locations import Location
+    from l0dist.sweeps.run import Problem
 
 _PAGE = 1000
 
@@ -25,33 +28,55 @@ _PAGE = 1000
 def connect(
     target: str | Path | None = None, token: str | None = None, *, ca_file: str | Path | None = None
 ) -> "Service":
-    """The service that owns a workspace, or the one at a URL.
+    """Connect to a job service that `l0dist serve` has started.
 
-    The defaults come from L0DIST_URL, L0DIST_TOKEN and L0DIST_CA_FILE.
+    Args:
+        target: The service's workspace folder, or its URL. By default L0DIST_URL.
+        token: The token that goes with a URL. By default L0DIST_TOKEN.
+        ca_file: The certificate of a private authority, for HTTPS. By default L0DIST_CA_FILE.
+
+    Example:
+        >>> with l0dist.connect("workspace") as service:  # After `l0dist serve workspace`.
+        ...     service.url
+        'http://127.0.0.1:...'
     """
     return Service(Transport(target, token, ca_file))
 
 
 class Service:
+    """A connection to the job service, from `connect`. It submits jobs and finds them again.
+
+    Example:
+        >>> A, b, _, _ = l0dist.random_problem()
+        >>> with l0dist.connect("workspace") as service:
+        ...     job = service.submit((A, b), "omp", name="first try")
+        ...     service.job(job.id).wait().name  # Any process can do this.
+        'first try'
+    """
+
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
 
     @property
     def url(self) -> str:
+        """The service's address, which is also that of its page."""
         return self._transport.url
 
-    def submit(self, subject: Any, method: str | None = None, **options: Any) -> Job:
-        """Submit a Scan, its file, a pair (A, b) or its store. Once this returns, the job is safe.
+    def submit(
+        self, subject: "Scan | Problem | Location", method: str | None = None, **options: Any
+    ) -> Job:
+        """Queue a reconstruction, a solve or a sweep. Once this returns, the job is on disk.
 
-        `options` are the method's, and any of: `name`, `batch`, `priority`, `idempotency_key`,
-        `retries`, `time_limit` (seconds); `grid`, which makes the job a sweep, with `reference`,
-        `score` and `draws`; and, for a file, `rhs` and the arguments of `l0dist.read`.
-
-        The service reads a file that is under one of its data roots. Any other is read here, and
-        its arrays are uploaded.
+        Args:
+            subject: A Scan or its file, or a pair (A, b) or its store. The service itself reads a
+                file under one of its data roots. Any other is read here and uploaded.
+            method: By default "frame" for a scan and "pdasc" for a problem.
+            **options: The method's own; the job's `name`, `batch`, `priority`, `idempotency_key`,
+                `retries` and `time_limit` (seconds); `grid`, which makes it a sweep, with
+                `reference`, `score` and `draws`; and, for a file, `rhs` and those of `read`.
         """
         if isinstance(subject, tuple | list) and len(subject) == 2:
-            subject, options["rhs"] = subject
+            subject, options["rhs"] = cast(Any, subject)
         request, sources = split_arguments(method, options)
         # With a key, a request whose answer was lost can be sent again.
         request.setdefault("idempotency_key", uuid.uuid4().hex)
@@ -78,14 +103,16 @@ class Service:
     def submit_batch(
         self, inputs: str | Path | Iterable[str | Path], method: str | None = None, **options: Any
     ) -> Batch:
-        """Submit a job for each file, and for each scan in a folder, with the options of `submit`.
-
-        `batch` names the batch; by default its folder and options do. In the name of a further
-        file, such as a mask, "{name}" stands for each scan's name.
+        """Queue a job for each of many files.
 
         A file that is refused gives a ResultWarning, and the rest go on. The same call again skips
         the files that have a job and have not changed, and retries the jobs that had stopped.
-        The batch's `submissions` say what became of each file.
+
+        Args:
+            inputs: Files, or folders of scans.
+            method: As for `submit`.
+            **options: Those of `submit`. `batch` names the batch; by default its folder and options
+                do. In the name of a further file, such as a mask, "{name}" is each scan's name.
         """
         named = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
         submitter = BatchSubmitter(self, list(map(str, named)), options | {"method": method})
@@ -107,7 +134,11 @@ class Service:
         return Job(self._transport, self._transport.call("POST", path, **options)["id"])
 
     def job(self, job_id: str) -> Job:
-        """A job that any process submitted, by its id or a start of it that no other id has."""
+        """Find a job that any process submitted.
+
+        Args:
+            job_id: Its id, or a start of it that no other id has.
+        """
         return Job(self._transport, Job(self._transport, job_id).status().id)
 
     def jobs(
@@ -118,10 +149,14 @@ class Service:
         batch: str | None = None,
         search: str | None = None,
     ) -> list[JobStatus]:
-        """The status of each job, or of the newest `limit`, the newest first.
+        """List the status of jobs, the newest first.
 
-        Each word of `search` must be in a job's name, batch, input, method, kind or error, in any
-        case, or be the start of its id.
+        Args:
+            state: Only those that are "queued", "running", "succeeded", "failed" or "cancelled".
+            limit: At most this many.
+            batch: Only those of the batch with this name.
+            search: Words that must each be in a job's name, batch, input, method, kind or error,
+                in any case, or be the start of its id.
         """
         filters = {"state": state, "batch": batch, "search": search}
         filters = {name: value for name, value in filters.items() if value}
@@ -137,7 +172,11 @@ class Service:
         return [job for job in found.values() if batch is None or job.get("batch") == batch]
 
     def batch(self, name: str) -> Batch:
-        """The jobs that any process submitted with `batch=name`."""
+        """Find a batch that any process submitted.
+
+        Args:
+            name: The `batch` that its jobs were given.
+        """
         if not self.jobs(limit=1, batch=name):
             raise UnknownJobError(f"there is no batch {name!r}")
         return Batch(self, self._transport, name)
@@ -147,10 +186,15 @@ class Service:
         return self._transport.call("GET", "batches")
 
     def delete_jobs(self, older_than: float) -> list[str]:
-        """Delete, with their data, the jobs that ended over `older_than` seconds ago."""
+        """Delete old jobs with their data, and return their ids.
+
+        Args:
+            older_than: Seconds since a job ended.
+        """
         return self._transport.call("DELETE", "jobs", params={"older_than": older_than})
 
     def close(self) -> None:
+        """Close the connection, as leaving a `with` block does. The jobs go on."""
         self._transport.close()
 
     def __enter__(self) -> Self:
