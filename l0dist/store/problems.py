@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -171,7 +172,9 @@ def open_problem(location: Location) -> StoredProblem:
 
 
 def is_problem_store(location: Location) -> bool:
-    return "zarr.json" in children(location) and committed_kind(location) == KIND
+    with suppress(OSError, DamagedStoreError):  # Whoever opens it will say what is wrong.
+        return "zarr.json" in children(location) and committed_kind(location) == KIND
+    return False
 
 
 def slab_chunks(shape: Sequence[int], itemsize: int, axis: int) -> Shape:
@@ -201,9 +204,9 @@ def _copy(array: Any, stored: Any) -> None:
         return
     piece = piece_shape(stored, size=_PIECE_BYTES, unit=stored.chunks)
     if hasattr(array, "__dask_graph__"):  # In one graph, since its chunks may share costly work.
-        scheduler = array.__dask_scheduler__
         import dask
 
+        scheduler = array.__dask_scheduler__
         work = array.rechunk(piece, method="tasks").store(stored, lock=False, compute=False)
         own = hasattr(scheduler, "__self__")  # A solve's result computes on its own client.
         dask.compute(work, scheduler=scheduler if own else None)

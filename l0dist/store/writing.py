@@ -50,7 +50,7 @@ def write(
         (64, 48)
     """
     path = os.path.expanduser(path)  # noqa: PTH111
-    if isinstance(image, tuple) and len(image) == 2 and axes is None:
+    if isinstance(image, tuple | list) and len(image) == 2 and axes is None:
         from l0dist.store.problems import write_problem
 
         if not path.lower().rstrip("/").endswith(".zarr"):

@@ -10,6 +10,7 @@ SMALL = {
     "4-phase-transitions": "ROWS, COLUMNS, SEEDS, TENTHS, WORKERS = 20, 40, [0], [1, 6], 0",
     # With fewer lines, a frame alone has no centre to calibrate from.
     "5-series": "SHAPE, FRAMES = (112, 32), 4",
+    "6-stored-problem": "SIDE, NONZEROS, WORKERS = 32, 6, 0",
 }
 
 

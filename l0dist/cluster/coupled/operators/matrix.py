@@ -17,6 +17,8 @@ from l0dist.operators.matrix import Matrix, adjoint_product, matrix_column_norms
 
 # With more rows than this, projections use conjugate gradients instead of factoring AAᴴ.
 _MOST_FACTORED_ROWS = 4096
+# The same for a stored matrix, whose workers were planned with little room to spare.
+_MOST_STORED_ROWS = 1024
 
 
 class SplitMatrix(SplitOperator):
@@ -53,7 +55,8 @@ class SplitMatrix(SplitOperator):
 
     def pseudo_inverse(self, y: SlabVector) -> SlabVector | None:
         """The least-squares solution of least norm, if the matrix is dense and not too tall."""
-        if self._sparse or self.shape[0] > _MOST_FACTORED_ROWS:
+        stored = not isinstance(self._given, Matrix | da.Array)
+        if self._sparse or self.shape[0] > (_MOST_STORED_ROWS if stored else _MOST_FACTORED_ROWS):
             return None
         precise = y.astype(np.result_type(y.dtype, float))
         return self._adjoint(self._inverse_adjoint, precise).astype(self.input_dtype(y.dtype))
