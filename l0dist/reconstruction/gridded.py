@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from operator import call
 from typing import Any
 
 import numpy as np
@@ -68,7 +67,7 @@ class Gridded:
         partition, coils, modelled = runs.partition, None, settings.kind.needs_model
         if modelled and partition.coils > 1 and not runs.map_axes:
             [(_, coils)] = tasks.stage(
-                "calibrating", call, [partial(_coils, runs, calibration, settings)]
+                "calibrating", _call, [partial(_coils, runs, calibration, settings)]
             )
             modelled = coils is not None
         mixing = coils.mixing if coils else np.eye(partition.coils, dtype="c8") / calibration.scale
@@ -81,7 +80,7 @@ class Gridded:
         longest = math.prod((partition.sample_sizes | {axis: length}).values())
         slab, fine = (rows, *grid[1:]), doubled(grid)
         planes = max(1, PART_BYTES // (4 * math.prod(fine[1:])))
-        arrays = [
+        points, maps, units, spectrum = (
             create_array(join(folder, name), shape, dtype, chunks)
             for name, dtype, shape, chunks in (
                 ("points", np.float32, (len(runs), longest, 4), (1, longest, 4)),
@@ -89,12 +88,12 @@ class Gridded:
                 ("units", np.float32, (sets, *grid), (sets, *slab)),
                 ("spectrum", np.float32, fine, (planes, *fine[1:])),
             )
-        ]
-        bare = cls(runs, folder, calibration, mixing, modelled, *arrays)
+        )
+        bare = cls(runs, folder, calibration, mixing, modelled, points, maps, units, spectrum)
         starts = range(0, grid[0], rows) if modelled else ()
         slabs = [bare._once(f"maps-{at}", bare._map, coils, slice(at, at + rows)) for at in starts]
         weighing = bare._once("points", bare._weigh)
-        found = dict(tasks.stage("weighting", call, [weighing, *slabs]))
+        found = dict(tasks.stage("weighting", _call, [weighing, *slabs]))
         samples, spikes, power = found.pop(weighing)
         noise = calibration.noise / calibration.scale * math.sqrt(power / max(samples, 1))
         norm = max(found.values(), default=0.0)
@@ -105,7 +104,7 @@ class Gridded:
         kernel = self._once("spectrum", self._convolve)
         jobs = [kernel, *(partial(self._project, some) for some in self._coil_groups())]
         back, square = np.zeros(self.to_data_units.shape, np.complex64), 0.0
-        for job, found in tasks.stage("gridding", call, jobs):
+        for job, found in tasks.stage("gridding", _call, jobs):
             if job is kernel:
                 size = found * self.maps_norm
             else:
@@ -202,6 +201,10 @@ def _coils(runs: Runs, calibration: Calibration, settings: Settings) -> CoilMode
         return coil_model(calibration_region(runs.excerpt()), calibration, settings)
     except NoCalibrationError:
         return None
+
+
+def _call(job: Callable[[], Any]) -> Any:
+    return job()
 
 
 def _once(marker: str, function: Callable[[], Any]) -> Any:
