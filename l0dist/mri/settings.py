@@ -102,6 +102,11 @@ class Settings:
         """The method's class, which declares what it needs."""
         return method_class(self.method)
 
+    @property
+    def drops_spikes(self) -> bool:
+        """A zero-filled image shows the data as they are."""
+        return self.kind.needs_model and self.coil.spikes == "drop"
+
     def completed(self, noise: float, samples: int, pixels: int) -> dict[str, Any]:
         """The method's options, with those that the user left out taken from the scan.
 

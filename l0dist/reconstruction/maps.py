@@ -134,7 +134,7 @@ class MapEstimator:
         self, partition: Partition, sampling: Sampling | None, folder: str
     ) -> Iterator[Block]:
         scan, numbers = with_delays_corrected(self.scan), range(partition.count)
-        despiked = self.settings.coil.spikes == "drop"
+        despiked = self.settings.drops_spikes
         if self.plan.split == "coupled" and scan.trajectory is not None:
             return (Runs(partition, scan.arrays, None, n, despiked).excerpt() for n in numbers)
         if self.plan.split == "coupled":

@@ -129,7 +129,7 @@ def reconstruct(
 
         tasks = Tasks(client, hooks)
         source = _source(scan, survey, plan, work, tasks)
-        source.despiked, source.threads = settings.kind.needs_model, plan.threads
+        source.despiked, source.threads = settings.drops_spikes, plan.threads
         output = open_output(plan, work.folder)
         calibration, endings, resumed = work.attempt(
             lambda: _solve_scan(scan, source, output, settings, work, tasks)

@@ -269,7 +269,11 @@ def _ways(
         if settings.joint:
             return
     why = "a few of them together do not fit in a worker's memory"
-    yield _apart(blocks := _blocks(scan, settings, resources, partition, sampling), joint, why)
+    blocks = _blocks(scan, settings, resources, partition, sampling)
+    if _is_quicker_spread(scan, settings, resources, blocks):
+        spread = _coupled(scan, settings, resources, partition, None)
+        yield replace(spread, reason="one volume would leave all workers but one idle")
+    yield _apart(blocks, joint, why)
     if resources.split == "auto" and _can_couple(scan, settings):
         yield _apart(_coupled(scan, settings, resources, partition, blocks), joint, why)
 
@@ -296,6 +300,13 @@ def _can_couple(scan: Scan, settings: Settings) -> bool:
     if scan.trajectory is None:
         return dimensions > 1
     return dimensions == 3 and (kind.takes_prior or not kind.needs_model)
+
+
+def _is_quicker_spread(scan: Scan, settings: Settings, resources: Resources, blocks: Plan) -> bool:
+    """For a lone volume off the grid. Without a cluster, threads of this process do the same."""
+    lone = blocks.partition.count == 1 and not blocks.small and resources.split == "auto"
+    shared = resources.own_cluster and min(resources.workers or 0, scan.coils) > 1
+    return lone and shared and scan.trajectory is not None and _can_couple(scan, settings)
 
 
 def _blocks(
@@ -329,6 +340,10 @@ def _blocks(
         workers = 0 if small else max(1, min(default_workers(), room))
     if not resources.own_cluster:
         workers = min(workers, partition.count) if partition.count > 1 else 0
+    # A lone block has to itself the cores of its worker, or those that were not made workers.
+    threads = resources.threads if partition.count == 1 else 1
+    if not workers and resources.workers != 0:
+        threads = resources.workers or default_workers()
     return Plan(
         "blocks",
         partition,
@@ -340,7 +355,7 @@ def _blocks(
         effort > SMALL_EFFORT // 2,
         _why_blocks(partition),
         chunks,
-        threads=1 if workers or resources.workers == 0 else resources.workers or default_workers(),
+        threads=threads,
     )
 
 

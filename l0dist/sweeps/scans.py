@@ -130,7 +130,7 @@ class ScanStudy(Study):
         if self.partial and partition != self._partition:
             raise InputError("this point changes how the scan splits, so points cannot compare")
         source = InMemory(scan, partition, found.sampling)
-        source.despiked = settings.kind.needs_model
+        source.despiked = settings.drops_spikes
         calibration = calibrate_scan(source, settings, scan.noise_covariance, Tasks(None, NO_HOOKS))
         numbers = self._numbers if self.partial else range(partition.count)
         parts = []

@@ -155,6 +155,13 @@ def test_only_a_volume_that_fits_no_worker_is_spread():
             planned(limit, method)
 
 
+def test_a_lone_volume_uses_all_of_a_given_cluster(client):
+    kspace = np.broadcast_to(np.complex64(1), (8, 1000, 192))
+    large = Scan(kspace, "coil,shot,sample", trajectory=96 * spokes(1000, 192))
+    planned = plan(large, Settings.parse(), client=client, examine=False)
+    assert (planned.split, planned.workers) == ("coupled", 2)
+
+
 def test_planes_that_share_a_trajectory_share_its_kernel(monkeypatch):
     kspace, points, _, _ = stack_of_stars()
     made, make = [], toeplitz.Convolution.of

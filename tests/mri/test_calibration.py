@@ -90,6 +90,15 @@ def test_a_spike_is_left_out_and_named(coils, place, split):
     assert psnr(image, np.abs(expected)) > 38
 
 
+def test_spikes_can_be_kept():
+    kspace = noisy(0.01) * LINES
+    kspace[:, 10, 20] += np.abs(kspace).max()
+    with pytest.warns(ResultWarning):
+        dropped, kept = (l0dist.reconstruct(Scan(kspace), spikes=how) for how in ("drop", "keep"))
+    assert [each.record["choices"]["spikes"] for each in (dropped, kept)] == [1, 0]
+    assert psnr(dropped.image, TRUTH) > psnr(kept.image, TRUTH) + 3
+
+
 def spoilt(cause):
     kspace, line = noisy(0.002), np.arange(SIDE) - SIDE // 2
     images = centred_fft(kspace, (1, 2), inverse=True)

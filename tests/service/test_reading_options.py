@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import l0dist
+from l0dist.mri.simulation import simulate_series
 from tests.formats.anatomy import along, golden, head, spokes
 from tests.helpers import relative_error
 
@@ -19,3 +20,10 @@ def test_a_job_reads_as_read_does(tmp_path, data_root, service, uploaded):
     assert done.image.shape == (2, 32, 32)
     assert relative_error(np.asarray(done.image), expected.image) < 1e-4
     assert done.voxel_size == {"x": 2, "y": 2}
+
+
+def test_a_job_solves_a_series_as_one(service):
+    scan, _ = simulate_series((24, 24), 4, 2, rate=2, pattern="interleaved")
+    result = service.submit(scan).result(timeout=120)
+    assert result.record["plan"]["joint"] == "frame"
+    assert relative_error(result.image, l0dist.reconstruct(scan).image) < 2e-3
