@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks
+.PHONY: demo test lint docs examples notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/l0dist demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.installed-for-tests
 # Any warning, such as a broken link, fails the build.
 docs: $(VENV)/.installed-for-docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
+
+examples: $(VENV)/.installed-for-tests
+	$(BIN)/python docs/run_examples.py
 
 notebooks: $(VENV)/.installed-for-tests
 	$(BIN)/python notebooks/execute.py
