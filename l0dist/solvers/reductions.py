@@ -35,16 +35,16 @@ def norm(a: Vector) -> Reduction:
 
 def total(a: Vector) -> Reduction:
     """The sum of real entries, in double precision."""
-    return Reduction(lambda _, block: float(np.sum(block, dtype=np.float64)), sum, (a,))
+    return Reduction(_block_total, sum, (a,))
 
 
 def count(a: Vector) -> Reduction:
     """The number of entries that are not zero."""
-    return Reduction(lambda _, block: int(np.count_nonzero(block)), sum, (a,))
+    return Reduction(_block_count, sum, (a,))
 
 
 def maximum(a: Vector) -> Reduction:
-    return Reduction(lambda _, block: block.max(), lambda parts: float(np.max(parts)), (a,))
+    return Reduction(_block_maximum, lambda parts: float(np.max(parts)), (a,))
 
 
 def argmin(a: Vector) -> Reduction:
@@ -60,7 +60,24 @@ def take(a: Vector, indices: Any) -> Reduction:
 
 def nonzero(a: Vector) -> Reduction:
     """The indices of the entries that are not zero; ask only when they are few."""
-    return Reduction(lambda at, block: at + np.flatnonzero(block), np.concatenate, (a,), True)
+    return Reduction(_block_nonzero, np.concatenate, (a,), True)
+
+
+# These are named, since a lambda's code would be pickled again for every round trip.
+def _block_total(_: int, block: np.ndarray) -> float:
+    return float(np.sum(block, dtype=np.float64))
+
+
+def _block_count(_: int, block: np.ndarray) -> int:
+    return int(np.count_nonzero(block))
+
+
+def _block_maximum(_: int, block: np.ndarray) -> np.number:
+    return block.max()
+
+
+def _block_nonzero(first: int, block: np.ndarray) -> np.ndarray:
+    return first + np.flatnonzero(block)
 
 
 def _block_dot(_: int, a: np.ndarray, b: np.ndarray) -> float:

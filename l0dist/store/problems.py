@@ -71,7 +71,9 @@ class StoredProblem:
         roles = dict(array_roles(self.description)) | {name: name for name in _VECTORS}
         for name in sorted(roles.keys() & self.arrays.keys()):
             array = self.arrays[name]
-            for region in regions(array.shape, np.maximum(piece_shape(array, (), _PIECE_BYTES), 1)):
+            if 0 in array.shape:  # A sparse matrix of zeros.
+                continue
+            for region in regions(array.shape, piece_shape(array, size=_PIECE_BYTES)):
                 yield Piece(name, roles[name], array, region)
 
     def fingerprint(self, examined: Iterable[tuple["Piece", "Findings"]]) -> str:

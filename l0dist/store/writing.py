@@ -55,7 +55,7 @@ def write(
 
         if not path.lower().rstrip("/").endswith(".zarr"):
             raise InputError(f"cannot write {path}: a problem (A, b) is kept in a .zarr store")
-        write_problem(path, *image, overwrite)
+        write_problem(path, image[0], image[1], overwrite)
         return
     record: dict[str, Any] = {}
     # Results belong to the layers above this one, and are known by what they hold.

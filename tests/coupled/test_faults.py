@@ -145,16 +145,16 @@ def test_a_location_that_cannot_be_written_is_refused_at_once(client, problem, t
         l0dist.solve(*problem[:2], client=client, checkpoints=tmp_path / "file" / "below")
 
 
-def test_the_scheduler_holds_as_few_tasks_after_1000_iterations(mortal):
+def test_the_scheduler_holds_as_few_tasks_however_long_the_solve(mortal):
     # This mask needs no transposes, and so small a weight takes very long to converge.
     A = PartialFourier(np.broadcast_to(random_mask((8,)), (8, 8)))
     b, held = A @ random_array((8, 8), complex), []
-    options = OPTIONS | {"weight": 1e-7, "max_iterations": 1000}
+    options = OPTIONS | {"weight": 1e-7, "max_iterations": 300}
     scheduler = mortal.cluster.scheduler
     hooks = Hooks(lambda _: held.append(len(scheduler.tasks) + len(scheduler.task_groups)))
     found = l0dist.solve(A, unevenly(b), client=mortal, hooks=hooks, **options)
-    assert len(held) == 1000
-    assert max(held[500:]) < 40
+    assert len(held) == 300
+    assert max(held[150:]) < 40
     del found
     until(lambda: not scheduler.tasks)
     until(

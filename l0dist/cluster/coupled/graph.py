@@ -168,15 +168,14 @@ class TaskGraph:
     def _views(self, number: int, window: Window, count: int) -> dict[int, set[Key]]:
         """For each slab, the keys from which it can assemble its view through a window.
 
-        A transpose takes a task for every pair of groups, but moves only one vector. So its groups
-        are made as large as that one vector allows, and each may serve several of the stage's.
+        An exchange may take a task for every pair of groups, but moves only one vector. So its
+        groups are as large as that one vector allows, and each may serve several of the stage's.
         """
         each = self.groups_per_thread
-        if window.axis != window.layout.axis:
-            share = window.share() * self._sizes[window.vector] / len(self.workers)
-            while each > 2 and 2 * share / each <= _GROUP * self._memory:
-                each //= 2
-        views = {}
+        share = max(1, window.share()) * self._sizes[window.vector] / len(self.workers)
+        while each > 2 and 2 * share / each <= _GROUP * self._memory:
+            each //= 2
+        views: dict[int, set[Key]] = {}
         for worker, slabs in self._groups(count, each):
             views |= dict.fromkeys(slabs, self._pieces(number, window, worker, slabs, each))
         return views

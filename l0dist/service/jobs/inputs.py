@@ -24,7 +24,8 @@ ARRAY_OPTIONS = {"x0": "x0", "reference": "truth"}
 
 def pack(subject: Scan | StoredProblem | tuple[Any, Any], **array_options: Any) -> Bundle:
     """A scan, a stored problem or the pair (A, b), with any of ARRAY_OPTIONS."""
-    arrays = {ARRAY_OPTIONS[name]: _dense(a) for name, a in array_options.items() if a is not None}
+    given = {ARRAY_OPTIONS[name]: a for name, a in array_options.items() if a is not None}
+    arrays: dict[str, Any] = {name: _dense(array) for name, array in given.items()}
     if isinstance(subject, Scan):
         return Bundle({"scan": scan_facts(subject)}, arrays | subject.arrays)
     if isinstance(subject, StoredProblem):
