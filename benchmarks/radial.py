@@ -6,6 +6,7 @@ trajectory. Both images are given the scale that fits best. The stack needs 6 GB
 
 import argparse
 import json
+import math
 import sys
 import tempfile
 import threading
@@ -20,12 +21,19 @@ import numpy as np
 import psutil
 
 from benchmarks import bart
+from benchmarks.coupled import BYTES_PER_SECOND
 from benchmarks.measure import best_time, print_table, run_measured, verdict
 from benchmarks.radial_cases import Stack, write_volume
 from benchmarks.series import Contest
 from l0dist.mri.metrics import psnr
 from l0dist.mri.scan import Scan
+from l0dist.mri.simulated_sampling import complex_noise
+from l0dist.operators.coils import Coils
+from l0dist.operators.off_grid import convolved
+from l0dist.operators.toeplitz import Convolution, doubled
+from l0dist.solvers.priors.local_dct import LocalDct
 
+_MODELLED = 2, 4, 8, 16, 32, 128
 _PICS = "bart pics -S -e -i 30 -R W:7:0:0.0005 -t t -p w k maps bart"
 
 
@@ -86,7 +94,10 @@ def volume(side: int, limit: str | None, with_bart: bool) -> Iterator[list[Any]]
             yield [f"{side}³, BART", theirs, peak / 1e9, f"{score('bart'):.2f}", outcome]
 
 
-def stack(case: Stack, limit: str, counts: list[int]) -> Iterator[list[Any]]:
+def stack(
+    case: Stack, limit: str, counts: list[int], modelled: list[list[Any]]
+) -> Iterator[list[Any]]:
+    """Rows of the model are added to `modelled`, from the last run's costs."""
     with tempfile.TemporaryDirectory() as name:
         folder, times, middle = Path(name), {}, case.partitions // 2
         case.write(folder)
@@ -105,6 +116,9 @@ def stack(case: Stack, limit: str, counts: list[int]) -> Iterator[list[Any]]:
                 peak / 1e9,
                 f"{psnr(bart.best_scaled(image, truth), truth):.2f}",
             ]
+        shared = record["seconds"]["solve"]
+        costs = times[workers] - shared, shared * workers / case.partitions
+        modelled += [stack_model(*costs, partitions) for partitions in (case.partitions, 128)]
         if len(times) == 2:
             ratio = times[1] / times[2]
             yield ["1 / 2 workers", ratio, "", "", verdict(ratio >= 1.7)]
@@ -140,8 +154,38 @@ def plane(case: Stack, settings: list[str]) -> Iterator[list[Any]]:
         yield [f"BART, `{setting}`", theirs, f"{score:.2f}", outcome]
 
 
+def model() -> Iterator[list[Any]]:
+    """The speed-up over one worker, from the costs of one block's steps on one core here."""
+    grid, generator = (192,) * 3, np.random.default_rng(0)
+    x = complex_noise(math.prod(grid), 1.0, generator).reshape(1, *grid)
+    convolution, one = (
+        Convolution(np.ones(doubled(grid), "f4")),
+        Coils(np.ones((1, *x.shape), "c8")),
+    )
+    coil, _ = best_time(partial(convolved, one, convolution, x), repeats=3)
+    prior, _ = best_time(partial(LocalDct((1, 2, 3)).apply, x, 1.0, 0), repeats=3)
+    print(
+        f"A MODEL, not a measurement. At 192³ a coil takes {coil:.2f} s and the prior {prior:.2f} s."
+    )
+    for coils in (8, 32):
+
+        def iteration(workers: int, coils: int = coils) -> float:
+            shares = math.ceil(coils / math.ceil(coils / workers))
+            # The submitting machine has one link, and as many cores as a worker has.
+            network = 2 * shares * x.nbytes / BYTES_PER_SECOND * (workers > 1)
+            return math.ceil(coils / workers) * coil + prior + network
+
+        yield [f"192³, {coils} coils", *(iteration(1) / iteration(n) for n in _MODELLED)]
+
+
+def stack_model(serial: float, plane: float, partitions: int) -> list[Any]:
+    """`plane` is one worker's seconds for one, with its share of the import."""
+    times = (serial + math.ceil(partitions / workers) * plane for workers in _MODELLED)
+    return [f"stack of {partitions}", *((serial + partitions * plane) / each for each in times)]
+
+
 def main() -> None:
-    names = ("volume", "spread", "stack", "plane")
+    names = ("volume", "spread", "stack", "plane", "model")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(names)}; by default all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
@@ -153,15 +197,18 @@ def main() -> None:
         parser.error(f"no part is called {unknown.pop()}")
     parts, quick = arguments.parts or names, arguments.quick
     case = Stack(4, 4, 5, 13, 48) if quick else Stack(32, 12, 14, 100, 256)
+    modelled: list[list[Any]] = []
     for part, side, limit in (("volume", 96, None), ("spread", 192, "1.5GB")):
         if part in parts:
             rows = volume(side // 3 if quick else side, limit, not arguments.no_bart)
             print_table([part, "seconds", "largest process, GB", "PSNR, dB", ""], rows)
     if "stack" in parts:
         header = ["stack", "seconds", "of them serial", "largest process, GB", "PSNR, dB"]
-        print_table(header, stack(case, "1GB", arguments.workers))
+        print_table(header, stack(case, "1GB", arguments.workers, modelled))
     if "plane" in parts:
         print_table(["plane", "seconds", "PSNR, dB", ""], plane(case, arguments.pics))
+    if "model" in parts:
+        print_table(["workers", *map(str, _MODELLED)], [*model(), *modelled])
 
 
 if __name__ == "__main__":

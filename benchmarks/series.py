@@ -1,4 +1,4 @@
-"""Series against BART: quality, quality on held-out cases, peaks in time, and speed.
+"""Series against BART: quality, quality on held-out cases, peaks in time, speed and length.
 
 BART gets the true coil maps and the best of twelve settings, picked with the truth in hand; l0dist
 gets the k-space alone. BART's images are cached, since the search takes about half an hour.
@@ -19,10 +19,12 @@ import numpy as np
 
 import l0dist
 from benchmarks import bart
-from benchmarks.measure import best_time, print_table, verdict
+from benchmarks.large_scans import recon_command
+from benchmarks.measure import best_time, print_table, run_measured, verdict
 from benchmarks.series_cases import FLASH, HELD_OUT, TUNING, WITH_FLASH, Case, phantom
 from l0dist.mri.metrics import psnr
 from l0dist.mri.phantoms import enhancing
+from l0dist.mri.simulation import simulate_series
 
 _CACHE = Path(tempfile.gettempdir()) / "l0dist-bart-series"
 # Locally low rank; total variation along the series, alone and with space; joint wavelets.
@@ -140,8 +142,25 @@ def speed(contests: Sequence[Contest]) -> Iterator[list[Any]]:
         ]
 
 
+def lengths(side: int, counts: Sequence[int]) -> Iterator[list[Any]]:
+    """An enhancing phantom with 4 coils, from file to file on two workers."""
+    limit, first = 500_000_000, None
+    for frames in counts:
+        scan, truth = simulate_series((side, side), frames, 4, phantom="enhancing", centre=8)
+        with tempfile.TemporaryDirectory() as name:
+            source, output = Path(name, "scan.zarr"), Path(name, "image.npy")
+            l0dist.write(source, scan)
+            flags = "--workers", 2, "--memory-limit", limit
+            seconds, peak = run_measured(recon_command(source, output, *flags))
+            scores = [psnr(*pair) for pair in zip(np.load(output), truth, strict=True)]
+        first = first or seconds / frames
+        linear = verdict(seconds / frames <= 1.2 * first and peak <= limit)
+        typical, worst = (f"{score:.2f}" for score in (np.median(scores), min(scores)))
+        yield [frames, seconds, round(peak / 1e6), typical, worst, linear]
+
+
 def main() -> None:
-    names = ("quality", "held-out", "peaks", "speed")
+    names = ("quality", "held-out", "peaks", "speed", "lengths")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(names)}; by default all")
     parser.add_argument("--quick", action="store_true", help="a tiny case, to see that it runs")
@@ -172,6 +191,9 @@ def main() -> None:
         print_table(["height kept", "BART", "l0dist", ""], peaks(contest(WITH_FLASH)))
     if "speed" in parts:
         print_table(["speed", "BART, s", "l0dist, s", "ratio", ""], speed(chosen(tuning)))
+    if "lengths" in parts:
+        header = ["frames", "seconds", "largest process, MB", "median frame, dB", "worst, dB", ""]
+        print_table(header, lengths(32, (10, 20)) if arguments.quick else lengths(96, (100, 1000)))
 
 
 if __name__ == "__main__":
