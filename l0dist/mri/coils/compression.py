@@ -3,7 +3,9 @@
 import numpy as np
 
 # The share of the signal's energy that may be lost. Each coil costs two FFTs an iteration.
-_LOSS = 2e-3
+_LOSSES = 1e-4, 2e-3
+# Between those bounds it is this many times the noise's: a clean scan would show what it lost.
+_LOSS_PER_NOISE = 30
 
 
 def principal_coils(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,4 +28,5 @@ def coils_needed(power: np.ndarray, noise: float, worth: np.ndarray | float = 1.
     `worth` is each one's power before whitening, for a unit of power after it.
     """
     signal = np.cumsum(worth * np.maximum(power - 1.5 * noise**2, 0))
-    return 1 + int(np.searchsorted(signal, (1 - _LOSS) * signal[-1]))
+    loss = np.clip(_LOSS_PER_NOISE * noise**2 / (power.sum() or 1), *_LOSSES)
+    return 1 + int(np.searchsorted(signal, (1 - loss) * signal[-1]))

@@ -21,6 +21,8 @@ _MOST_MOMENTUM = 0.9
 # The lowest threshold, as a share of the image's peak.
 _FLOOR = 0.002
 _SETTLING_ITERATIONS = 2
+# With a prior's `finish`. Fewer leave gaps in k-space as they were; more begin to blur.
+_FINISHING_STEPS = 5
 # In a very noisy scan the shifting blocks shake x to and fro for ever. After this many iterations
 # at the last threshold, only what two moves add up to counts as change.
 _LINGERING_ITERATIONS = 6
@@ -100,7 +102,8 @@ class Frame(Method[Any]):
     D_t is the prior. The default scales each coefficient of overlapping 8 × 8 DCT blocks by
     p / (p + t²), where p is its local power, a smooth stand-in for the hard threshold of
     ½‖Ax − b‖² + λ‖Dx‖₀. D_t is no proximal map, so no objective is exactly minimised. The
-    continuation in t is that of Jiao, Jin and Lu (2015), in a frame instead of a basis.
+    continuation in t is that of Jiao, Jin and Lu (2015), in a frame instead of a basis. A scan's
+    slice gets five more steps before that last one, in which similar patches are filtered together.
     """
 
     name: ClassVar[str] = "frame"
@@ -186,9 +189,7 @@ class Frame(Method[Any]):
 
     def step(self, problem: Problem, state: FrameState) -> FrameState:
         k, (threshold, steered) = state.iteration, self._next_threshold(problem, state)
-        ahead = vectors.add_scaled(state.x, momentum(k), state.move)
-        gradient = problem.operator.normal(ahead) - state.back_projection
-        descended = vectors.add_scaled(ahead, -STEP / state.size**2, gradient)
+        ahead, gradient, descended = _data_step(problem, state)
         x = self.prior_of(problem).apply(descended, threshold, k)
         del descended
         move = x - state.x
@@ -253,8 +254,19 @@ class Frame(Method[Any]):
         return {"weight": state.threshold * state.size}
 
     def solution(self, problem: Problem, state: FrameState) -> Vector:
+        if isinstance(problem, ImageProblem) and (finish := problem.prior.finish) and state.peak:
+            for k in range(state.iteration, state.iteration + _FINISHING_STEPS):
+                x = finish.apply(_data_step(problem, state)[-1], state.threshold, k)
+                state = replace(state, x=x, move=x - state.x, iteration=k + 1)
         gradient = problem.operator.normal(state.x) - state.back_projection
         return state.x - state.closing_step / state.size**2 * gradient
+
+
+def _data_step(problem: Problem, state: FrameState) -> tuple[Vector, Vector, Vector]:
+    """Where momentum takes x, the misfit's gradient there, and where a step down it ends."""
+    ahead = vectors.add_scaled(state.x, momentum(state.iteration), state.move)
+    gradient = problem.operator.normal(ahead) - state.back_projection
+    return ahead, gradient, vectors.add_scaled(ahead, -STEP / state.size**2, gradient)
 
 
 def _object_size(x: Vector, peak: float) -> float:

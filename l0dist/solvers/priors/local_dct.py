@@ -6,10 +6,15 @@ import numpy as np
 
 from l0dist.operators.base import Shape
 from l0dist.operators.threads import in_threads
+from l0dist.solvers.priors import groups
 from l0dist.solvers.priors.prior import Prior
-from l0dist.solvers.priors.shrinkage import BLOCK, REACH, shrink
+from l0dist.solvers.priors.shrinkage import BLOCK, REACH, shrink, smooth_phase
 
 _SHIFTS = 6
+# The imaginary part holds little, and more shifts do not improve it.
+_IMAGINARY_SHIFTS = 2
+# The threshold of a group, for one of 1 in the DCT.
+_GROUP_THRESHOLD = 0.9
 # Of complex64 values, this many fill a cache line even where planes lie across the rows.
 _PLANES_AT_ONCE = 8
 _VOLUME_SHAKING = 1.5
@@ -31,6 +36,10 @@ class LocalDct(Prior):
     @property
     def shaking(self) -> float:
         return _VOLUME_SHAKING if len(self.axes) == 3 else 1.0
+
+    @property
+    def finish(self) -> Prior | None:
+        return SimilarPatches(self.axes) if len(self.axes) == 2 and not self.hard else None
 
     def shrink(self, threshold: float, iteration: int, first_row: int, x: np.ndarray) -> np.ndarray:
         grid = plane_axes(self.axes, iteration)
@@ -55,6 +64,31 @@ class LocalDct(Prior):
             parts = [(*first, span) for first in np.ndindex(arranged.shape[:-3]) for span in spans]
             in_threads(shrink_some, parts, self.threads)
         return result
+
+
+@dataclass(frozen=True)
+class SimilarPatches(Prior):
+    """For a slice: `groups.filter_groups` on the real part, once the smooth phase is taken out."""
+
+    reach = max(REACH, REACH - BLOCK + groups.REACH)
+
+    def shrink(self, threshold: float, iteration: int, first_row: int, x: np.ndarray) -> np.ndarray:
+        planes = x.reshape(-1, *x.shape[-2:])
+        shifts = spread_shifts(_SHIFTS * iteration, _IMAGINARY_SHIFTS, BLOCK)
+        result = shrink(planes, threshold, shifts, origin=(first_row, 0))
+        [(top, left)], unit = (
+            spread_shifts(iteration, 1, groups.STRIDE),
+            _GROUP_THRESHOLD * threshold,
+        )
+        for plane, target in zip(planes, result, strict=True):
+            image = np.ascontiguousarray(plane * (1 / unit), np.complex64)
+            cosine, sine = smooth_phase(image)
+            real = image.real * cosine + image.imag * sine
+            real = groups.filter_groups(real, (top - first_row, left)) * unit
+            real -= target.real * cosine + target.imag * sine
+            target.real += real * cosine
+            target.imag += real * sine
+        return (result if np.iscomplexobj(x) else result.real).reshape(x.shape)
 
 
 def plain_axes(shape: Shape) -> tuple[int, ...]:

@@ -28,6 +28,11 @@ class Prior(ABC):
         """By what factor its own turns, which lead nowhere, add to the change of x."""
         return 1.0
 
+    @property
+    def finish(self) -> "Prior | None":
+        """A slower and better prior for the last few steps, which needs an image nearly right."""
+        return None
+
     @abstractmethod
     def shrink(self, threshold: float, iteration: int, first_row: int, x: np.ndarray) -> np.ndarray:
         """A new array like x, which is the part from `first_row` along the first of `axes`."""
