@@ -22,7 +22,7 @@ _MOST_MOMENTUM = 0.9
 _FLOOR = 0.002
 _SETTLING_ITERATIONS = 2
 # With a prior's `finish`. Fewer leave gaps in k-space as they were; more begin to blur.
-_FINISHING_STEPS = 5
+_FINISHING_STEPS = 4
 # In a very noisy scan the shifting blocks shake x to and fro for ever. After this many iterations
 # at the last threshold, only what two moves add up to counts as change.
 _LINGERING_ITERATIONS = 6
@@ -30,14 +30,31 @@ _LINGERING_ITERATIONS = 6
 _OBJECT_LEVEL, _USUAL_FILL = 0.1, 0.62
 # This near to the limit of iterations, it falls at least fast enough to arrive in time.
 _HURRY = 30
-# Noise allows a high threshold at once, but the phase and the gaps in k-space still take time:
-# more of it where no further coil helps to fill them.
-_FEWEST_ITERATIONS, _FEWEST_WITH_ONE_COIL = 16, 28
 # A threshold at the level of the noise leaves a misfit of at least a third of that level.
 _PER_MISFIT = 3.5
 # As the noise rises between these shares of the peak, the threshold gets a margin over it, and the
 # closing data step, which restores faint detail but also the noise, is shortened.
 _NOISY, _MARGINS, _CLOSING_STEPS = (0.04, 0.09), (1.0, 1.25), (1.0, 0.5)
+
+
+class Pace(NamedTuple):
+    """How fast the threshold falls, and how soon the descent may end."""
+
+    #: The threshold follows this many times the image's change, so it falls as fast as x keeps up.
+    lead: float
+    #: In one iteration it falls by no more and no less than these factors.
+    falls: tuple[float, float]
+    #: Noise allows a high threshold at once, but the phase and the gaps in k-space still take
+    #: iterations: the second number where no further coil helps to fill them.
+    fewest: tuple[int, int] = 16, 28
+    #: The factor on `tolerance`.
+    slack: float = 1.0
+
+
+# Finishing steps settle an image themselves, so the descent before them is brisker. It also keeps
+# a shorter lead as the noise rises between these shares of the peak, and hides what that leaves.
+_BRISK = Pace(4.5, (0.72, 0.975), (10, 22), 1.75)
+_BRISK_NOISE = 0.005, 0.015
 
 
 class Projection(NamedTuple):
@@ -103,7 +120,7 @@ class Frame(Method[Any]):
     p / (p + t²), where p is its local power, a smooth stand-in for the hard threshold of
     ½‖Ax − b‖² + λ‖Dx‖₀. D_t is no proximal map, so no objective is exactly minimised. The
     continuation in t is that of Jiao, Jin and Lu (2015), in a frame instead of a basis. A scan's
-    slice gets five more steps before that last one, in which similar patches are filtered together.
+    slice gets four more steps before that last one, in which similar patches are filtered together.
     """
 
     name: ClassVar[str] = "frame"
@@ -112,9 +129,8 @@ class Frame(Method[Any]):
     needs_basis = False
     #: The first threshold, as a share of the image's peak.
     first_share: ClassVar[float] = 0.1
-    #: The threshold follows this many times the image's change, so it falls as fast as x keeps up.
+    #: As in `Pace`.
     lead: ClassVar[float] = 6.0
-    #: In one iteration it falls by no more and no less than these factors.
     falls: ClassVar[tuple[float, float]] = 0.85, 0.975
     # Not the limit of iterations: under a lower one the threshold falls faster.
     stopping_options: ClassVar = {
@@ -221,13 +237,18 @@ class Frame(Method[Any]):
             settled=state.settled + 1 if threshold == last else 0,
         )
 
+    def _pace(self, problem: Problem, state: Descent) -> Pace:
+        if _finish_of(problem) is None:
+            return Pace(self.lead / self.prior_of(problem).shaking, self.falls)
+        noise = _per_sample(problem, self.noise_norm or 0.0) / state.size / state.peak
+        return _BRISK._replace(lead=float(np.interp(noise, _BRISK_NOISE, (self.lead, _BRISK.lead))))
+
     def _next_threshold(self, problem: Problem, state: Descent) -> tuple[float, bool]:
         """Also whether the last threshold may have had a say in it."""
         now, last = state.threshold, state.last_threshold
         if state.iteration == 0:
             return now, now == last
-        fastest, slowest = self.falls
-        lead = self.lead / self.prior_of(problem).shaking
+        lead, (fastest, slowest), *_ = self._pace(problem, state)
         followed = min(max(lead * state.change, fastest * now), slowest * now)
         left = self.iteration_limit(problem) - _SETTLING_ITERATIONS - state.iteration + 1
         if left > _HURRY:
@@ -238,10 +259,10 @@ class Frame(Method[Any]):
     def finished(self, problem: Problem, state: Descent) -> Status | None:
         if state.peak == 0:  # Aᴴb = 0, so x = 0.
             return Status.CONVERGED
-        rows, columns = problem.operator.shape
-        fewest = _FEWEST_ITERATIONS if rows > columns else _FEWEST_WITH_ONE_COIL
+        (rows, columns), pace = problem.operator.shape, self._pace(problem, state)
+        fewest = pace.fewest[rows <= columns]
         converged = (
-            state.change <= self.tolerance * state.last_threshold
+            state.change <= pace.slack * self.tolerance * state.last_threshold
             and state.settled >= _SETTLING_ITERATIONS
             and state.iteration >= min(fewest, self.iteration_limit(problem))
         )
@@ -254,12 +275,16 @@ class Frame(Method[Any]):
         return {"weight": state.threshold * state.size}
 
     def solution(self, problem: Problem, state: FrameState) -> Vector:
-        if isinstance(problem, ImageProblem) and (finish := problem.prior.finish) and state.peak:
+        if (finish := _finish_of(problem)) and state.peak:
             for k in range(state.iteration, state.iteration + _FINISHING_STEPS):
                 x = finish.apply(_data_step(problem, state)[-1], state.threshold, k)
                 state = replace(state, x=x, move=x - state.x, iteration=k + 1)
         gradient = problem.operator.normal(state.x) - state.back_projection
         return state.x - state.closing_step / state.size**2 * gradient
+
+
+def _finish_of(problem: Problem) -> Prior | None:
+    return problem.prior.finish if isinstance(problem, ImageProblem) else None
 
 
 def _data_step(problem: Problem, state: FrameState) -> tuple[Vector, Vector, Vector]:

@@ -131,39 +131,46 @@ def _covariance(
     window: np.ndarray, weights: np.ndarray, terms: np.ndarray, mean: np.ndarray, matrix: np.ndarray
 ) -> None:
     """The members' mean, and the lower triangle of their covariance."""
+    for row in range(_SIDE):
+        _over_members(weights, window[row * _LINE :], mean[row * _SIDE * _LANES :])
     for i in range(_PIXELS):
         values, centre = window[_offset(i, _SIDE) :], mean[i * _LANES :]
-        _over_members(weights, values, centre)
-        for member in range(_MEMBERS):
-            value = values[_offset(member, _SEARCH) :]
-            weight, term = weights[member * _LANES :], terms[member * _LANES :]
+        for row in range(_SEARCH):
+            value, at = values[row * _LINE :], row * _SEARCH * _LANES
+            weight, term = weights[at:], terms[at:]
             for lane in range(_LANES):
-                term[lane] = weight[lane] * (value[lane] - centre[lane])
-        for j in range(i + 1):
-            _over_members(terms, window[_offset(j, _SIDE) :], matrix[_entry(i, j) :])
+                for column in range(_SEARCH):
+                    n = lane + column * _LANES
+                    term[n] = weight[n] * (value[n] - centre[lane])
+        for row in range(i // _SIDE + 1):
+            _over_members(terms, window[row * _LINE :], matrix[_entry(i, row * _SIDE) :])
 
 
 @inlined
 def _over_members(factors: np.ndarray, window: np.ndarray, target: np.ndarray) -> None:
-    target[:_LANES] = 0
-    for row in range(_SEARCH):
-        some, line = factors[row * _SEARCH * _LANES :], window[row * _LINE :]
-        for lane in range(_LANES):
-            total = target[lane]
+    """Σ factor · member, for a row of four pixels at once, since they share most of their loads."""
+    for lane in range(_LANES):
+        a = b = c = d = _ZERO
+        for row in range(_SEARCH):
             for column in range(_SEARCH):
-                total += some[lane + column * _LANES] * line[lane + column * _LANES]
-            target[lane] = total
+                factor = factors[lane + (row * _SEARCH + column) * _LANES]
+                at = lane + row * _LINE + column * _LANES
+                a += factor * window[at]
+                b += factor * window[at + _LANES]
+                c += factor * window[at + 2 * _LANES]
+                d += factor * window[at + 3 * _LANES]
+        target[lane], target[lane + _LANES] = a, b
+        target[lane + 2 * _LANES], target[lane + 3 * _LANES] = c, d
 
 
 @inlined
 def _entry(i: int, j: int) -> int:
-    """Where an entry of a symmetric matrix is, in its lower triangle."""
-    return (max(i, j) * _PIXELS + min(i, j)) * _LANES
+    return (i * _PIXELS + j) * _LANES
 
 
 @inlined
 def _invert(matrix: np.ndarray, scratch: np.ndarray) -> None:
-    """C becomes the whole of −(C + 1)⁻¹, by sweeping each pivot in turn."""
+    """The lower triangle of C becomes the whole of −(C + 1)⁻¹, by sweeping each pivot in turn."""
     ridge, inverse, column = scratch, scratch[_LANES:], scratch[2 * _LANES :]
     ridge[:_LANES] = 1
     for i in range(_PIXELS):
@@ -171,26 +178,25 @@ def _invert(matrix: np.ndarray, scratch: np.ndarray) -> None:
         for lane in range(_LANES):
             ridge[lane] += _RESOLVED * diagonal[lane]
     for k in range(_PIXELS):
-        pivot = matrix[_entry(k, k) :]
-        for lane in range(_LANES):
-            inverse[lane] = _ONE / (pivot[lane] + ridge[lane])
         for i in range(_PIXELS):
-            entry, kept = matrix[_entry(i, k) :], column[i * _LANES :]
+            entry, kept = matrix[_entry(max(i, k), min(i, k)) :], column[i * _LANES :]
             for lane in range(_LANES):
-                kept[lane] = entry[lane]
-                entry[lane] *= inverse[lane]
-        for i in range(_PIXELS):
-            factor = matrix[_entry(i, k) :]
-            for j in range(i + 1):
-                if i != k and j != k:
-                    entry, kept = matrix[_entry(i, j) :], column[j * _LANES :]
-                    for lane in range(_LANES):
-                        entry[lane] -= factor[lane] * kept[lane]
+                kept[lane], entry[lane] = entry[lane], _ZERO
+        # With its row and column cleared, and −1 for the pivot, one update serves every entry.
+        pivot = column[k * _LANES :]
         for lane in range(_LANES):
-            pivot[lane] = -inverse[lane]
+            inverse[lane], pivot[lane] = _ONE / (pivot[lane] + ridge[lane]), -_ONE
+        for i in range(_PIXELS):
+            own = column[i * _LANES :]
+            for start in range(0, i + 1, _SIDE):
+                entries, others = matrix[_entry(i, start) :], column[start * _LANES :]
+                for lane in range(_LANES):
+                    factor = own[lane] * inverse[lane]
+                    for j in range(_SIDE):
+                        entries[lane + j * _LANES] -= factor * others[lane + j * _LANES]
     for i in range(_PIXELS):
         for j in range(i):
-            lower, upper = matrix[_entry(i, j) :], matrix[(j * _PIXELS + i) * _LANES :]
+            lower, upper = matrix[_entry(i, j) :], matrix[_entry(j, i) :]
             for lane in range(_LANES):
                 upper[lane] = lower[lane]
 
@@ -201,25 +207,44 @@ def _remove(
     weights: np.ndarray,
     mean: np.ndarray,
     matrix: np.ndarray,
-    centred: np.ndarray,
+    scratch: np.ndarray,
     noise: np.ndarray,
     cover: np.ndarray,
 ) -> None:
     """Sum (C + 1)⁻¹(member − mean) in its place, by the members' weights, and sum those too."""
     noise[:], cover[:] = 0, 0
-    for member in range(_MEMBERS):
-        corner, weight = _offset(member, _SEARCH), weights[member * _LANES :]
-        for j in range(_PIXELS):
-            at = corner + _offset(j, _SIDE)
-            value, covered = window[at:], cover[at:]
-            centre, target = mean[j * _LANES :], centred[j * _LANES :]
-            for lane in range(_LANES):
-                target[lane] = weight[lane] * (value[lane] - centre[lane])
-                covered[lane] += weight[lane]
-        for i in range(_PIXELS):
-            row, target = matrix[i * _PIXELS * _LANES :], noise[corner + _offset(i, _SIDE) :]
-            for lane in range(_LANES):
-                total = target[lane]
-                for j in range(_PIXELS):
-                    total -= row[lane + j * _LANES] * centred[lane + j * _LANES]
-                target[lane] = total
+    of_mean, values = scratch, scratch[_LANES:]
+    for i in range(_PIXELS):
+        factors = matrix[_entry(i, 0) :]
+        for lane in range(_LANES):
+            total = _ZERO
+            for j in range(_PIXELS):
+                total += factors[lane + j * _LANES] * mean[lane + j * _LANES]
+            of_mean[lane] = total
+        for row in range(_SEARCH):
+            _over_pixels(factors, window[row * _LINE :], values)
+            weight, at = weights[row * _SEARCH * _LANES :], row * _LINE + _offset(i, _SIDE)
+            target, covered = noise[at:], cover[at:]
+            for column in range(_SEARCH):
+                for lane in range(_LANES):
+                    n = lane + column * _LANES
+                    target[n] += weight[n] * (of_mean[lane] - values[n])
+                    covered[n] += weight[n]
+
+
+@inlined
+def _over_pixels(factors: np.ndarray, window: np.ndarray, target: np.ndarray) -> None:
+    """Σ factor · pixel, for a row of five members at once."""
+    for lane in range(_LANES):
+        a = b = c = d = e = _ZERO
+        for row in range(_SIDE):
+            for column in range(_SIDE):
+                factor = factors[lane + (row * _SIDE + column) * _LANES]
+                at = lane + row * _LINE + column * _LANES
+                a += factor * window[at]
+                b += factor * window[at + _LANES]
+                c += factor * window[at + 2 * _LANES]
+                d += factor * window[at + 3 * _LANES]
+                e += factor * window[at + 4 * _LANES]
+        target[lane], target[lane + _LANES], target[lane + 2 * _LANES] = a, b, c
+        target[lane + 3 * _LANES], target[lane + 4 * _LANES] = d, e
