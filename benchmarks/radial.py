@@ -164,9 +164,7 @@ def model() -> Iterator[list[Any]]:
     )
     coil, _ = best_time(partial(convolved, one, convolution, x), repeats=3)
     prior, _ = best_time(partial(LocalDct((1, 2, 3)).apply, x, 1.0, 0), repeats=3)
-    print(
-        f"A MODEL, not a measurement. At 192³ a coil takes {coil:.2f} s and the prior {prior:.2f} s."
-    )
+    print(f"A MODEL, not a measurement. At 192³ a coil takes {coil:.2f} s, a prior {prior:.2f} s.")
     for coils in (8, 32):
 
         def iteration(workers: int, coils: int = coils) -> float:

@@ -99,8 +99,9 @@ class Spread(Staged):
             nonlocal shares
             if shares is None:  # Not before, so that the workers have room to grid the samples.
                 shares = space.build(layout, object, _load_share, gridded)
-            copies = space.load(np.broadcast_to(x, (count, *x.shape)), 0)
-            first, *others = space.visit(layout, _apply_share, shares, copies)
+            copies = np.broadcast_to(x, (count, *x.shape))
+            first, *others = space.visit(layout, _apply_share, shares, space.load(copies, 0))
+            space.flush()  # Or the workers would keep their results through the next iteration.
             return sum(others, first)
 
         project = partial(gridded.projection, tasks)

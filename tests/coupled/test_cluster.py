@@ -1,5 +1,10 @@
 """Workers with several threads, too little memory, or none at all, and a driver that goes."""
 
+import gc
+import time
+import weakref
+from contextlib import closing
+
 import numpy as np
 import pytest
 from distributed import Client
@@ -86,3 +91,19 @@ def test_vectors_larger_than_memory_are_transposed_and_a_stuck_worker_is_named(m
         until(lambda: not cluster.scheduler.running)
         with pytest.raises(RunError, match="paused the worker"):
             vectors.norm(x)
+
+
+def test_a_slow_round_trip_keeps_no_vector_alive(client):
+    with closing(ClusterExecutor(client, NO_HOOKS)) as executor:
+        space = SlabSpace(executor, Chunking(2))
+
+        def slowly():
+            vector = space.blank((2,), float)
+            space.visit(vector.layout, lambda *_: time.sleep(0.7), vector)
+            return weakref.ref(vector)
+
+        gc.disable()
+        try:
+            assert slowly()() is None
+        finally:
+            gc.enable()

@@ -1,6 +1,7 @@
 """Running the task graph of a coupled solve, on a cluster or in this thread."""
 
 import math
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
@@ -212,11 +213,13 @@ class ClusterExecutor(Executor):
     def _wait(self, futures: Collection[Future]) -> None:
         """Until they have all ended, so that no task still writes when an error is raised."""
         for future in futures:
-            while not future.done():
-                try:
-                    future.exception(_POLL_SECONDS)
-                except TimeoutError:
-                    self._check()  # A task that is bound to a lost worker would wait for ever.
+            # Not with a future's own timeout, whose exception would keep our callers' frames, and
+            # so their vectors, until the garbage collector next ran.
+            ended = threading.Event()
+            if not future.done():
+                future.add_done_callback(lambda _, ended=ended: ended.set())
+            while not (future.done() or ended.wait(_POLL_SECONDS)):
+                self._check()  # A task that is bound to a lost worker would wait for ever.
         for future in futures:
             if future.status != "finished":
                 future.result(_POLL_SECONDS)
