@@ -101,7 +101,7 @@ def write_outputs(
             flags += ["--axes", ",".join(axes)]
         if scan.trajectory is not None:
             flags += ["--trajectory", _write_trajectory(scan, axes, output, overwrite)]
-        _write_as_it_is(output, arranged(scan.kspace, scan.axes, axes), axes, overwrite)
+        _write_as_it_is(output, arranged(np.asarray(scan.kspace), scan.axes, axes), axes, overwrite)
     if truth:
         names = list(scan.image_sizes)
         if ending == ".cfl":

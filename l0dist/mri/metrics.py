@@ -1,5 +1,7 @@
 """How close an image or signal is to a reference. Nothing is rescaled before comparing."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

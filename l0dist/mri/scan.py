@@ -1,5 +1,7 @@
 """A scan: k-space with named axes, and whatever else is known about how it was acquired."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -68,14 +70,14 @@ class Scan:
         (8, {'slice': 3, 'y': 64, 'x': 48})
     """
 
-    kspace: Any
+    kspace: Sliceable
     axes: tuple[str, ...]
     mask: np.ndarray | None
     maps: Any
     _: KW_ONLY
     trajectory: np.ndarray | None
     density: np.ndarray | None
-    reference: Any
+    reference: Sliceable | None
     noise_covariance: np.ndarray | None
     matrix: Mapping[str, int]
     voxel_size: Mapping[str, float]

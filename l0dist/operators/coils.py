@@ -1,5 +1,7 @@
 """Coil sensitivities, alone and followed by Cartesian sampling."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """Some rows of the discrete cosine transform."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from numbers import Integral
 

@@ -1,5 +1,7 @@
 """The centred, unitary Fourier transform, kept on a mask."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Dense matrices, sparse matrices and other packages' linear operators, as operators."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Images side by side, on one grey scale, with their errors."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -72,7 +72,7 @@ def reconstruct(
 
     Args:
         scan: A Scan, a file that `read` takes, or an array of k-space, whose axes are inferred.
-        method: "frame", "zero-filled", or another that `l0dist methods` lists.
+        method: "frame" (the default), "zero-filled", or another that `l0dist methods` lists.
         like: An earlier result, its record, or a file that holds either. Its method and options
             apply wherever none is given here.
         client: A Dask client, on whose workers the work then runs.

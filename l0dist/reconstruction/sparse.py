@@ -3,6 +3,8 @@
 A problem store goes wherever its plan says.
 """
 
+from __future__ import annotations
+
 import os
 from dataclasses import replace
 from numbers import Real
@@ -29,18 +31,18 @@ _DASK_CHUNK_BYTES = 32 << 20
 
 
 def solve(
-    A: "Operator | MatrixLike | Location",
+    A: Operator | MatrixLike | Location,
     b: ArrayLike | None = None,
     method: str = "pdasc",
     *,
-    client: "Client | None" = None,
-    checkpoints: "Location | None" = None,
+    client: Client | None = None,
+    checkpoints: Location | None = None,
     checkpoint_seconds: float | None = None,
     hooks: Hooks = NO_HOOKS,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     split: str = "auto",
-    work_directory: "Location | None" = None,
+    work_directory: Location | None = None,
     **options: Any,
 ) -> Result:
     """Find a sparse x with Ax ≈ b.

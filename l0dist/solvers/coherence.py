@@ -1,5 +1,7 @@
 """Mutual coherence, and the sparsity below which a solution is the only sparsest one."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """`l0dist.read`: every file format, and zarr stores."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -38,7 +40,7 @@ def read(
     """Read a scan from a file or zarr store. Its format is told by its content.
 
     What was inferred or put right is in the scan's `notes`. Large k-space stays on disk until it
-    is used. Wherever a file is named, "FILE:VARIABLE" names one of its arrays.
+    is used. Wherever a file is named, `FILE:VARIABLE` names one of its arrays.
 
     Args:
         path: A BART, ISMRMRD, Siemens, Philips, fastMRI, MATLAB, NumPy or HDF5 file, or a store.

@@ -1,5 +1,7 @@
 """`l0dist.sweep`: try many settings, score each, and keep the best."""
 
+from __future__ import annotations
+
 import os
 import tempfile
 import time
@@ -42,7 +44,7 @@ def sweep(
     subject: Scan | Problem | StoredProblem | Location | Callable[..., tuple],
     grid: Grid,
     *,
-    client: "Client | None" = None,
+    client: Client | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     store: Location | None = None,
