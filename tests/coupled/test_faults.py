@@ -64,6 +64,22 @@ def test_a_killed_worker_costs_only_the_work_since_the_checkpoint(
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("split", ["coupled", "blocks"])
+def test_a_stored_problem_outlasts_a_killed_worker(mortal, problem, tmp_path, split):
+    A, b, expected = problem
+    count, victims = 1 if split == "coupled" else 12, [min(mortal.run(os.getpid).values())]
+    l0dist.write(tmp_path / "p.zarr", (A, [b.compute()] * count))
+
+    def kill(progress):
+        if progress.stage != "checking" and victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    where = {"client": mortal, "split": split, "hooks": Hooks(kill)}
+    found = l0dist.solve(tmp_path / "p.zarr", **where, **OPTIONS)
+    assert not victims
+    assert relative_error(found.x, np.squeeze([expected] * count)) < 1e-12
+
+
 def test_a_result_that_lost_a_worker_raises_and_does_not_wait(mortal, problem):
     x = l0dist.solve(*problem[:2], "zero-filled", client=mortal).x
     before = set(mortal.nthreads())

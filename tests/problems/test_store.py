@@ -1,3 +1,4 @@
+import gc
 import json
 
 import dask.array as da
@@ -101,6 +102,19 @@ def test_a_bad_problem_is_named_and_leaves_nothing(A, b, cause, tmp_path):
     with pytest.raises(l0dist.Error, match=cause):
         l0dist.write(tmp_path / "p.zarr", (A, b))
     assert not list(tmp_path.iterdir())
+
+
+def test_a_large_x_stays_on_disk_for_as_long_as_it_is_referred_to(tmp_path, monkeypatch):
+    monkeypatch.setattr("l0dist.reconstruction.work._EAGER_BYTES", 0)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    A, b, truth = sparse_problem()
+    l0dist.write(tmp_path / "p.zarr", (A, b))
+    x = l0dist.solve(tmp_path / "p.zarr").x
+    gc.collect()
+    assert relative_error(x.compute(scheduler="sync"), truth) < 1e-9
+    del x
+    gc.collect()
+    assert [path.name for path in tmp_path.iterdir()] == ["p.zarr"]
 
 
 def test_damage_and_newer_versions_are_refused(tmp_path):
