@@ -29,9 +29,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 _BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(sh|python)\n(.*?)^```", re.M | re.S)
 _OVERWRITE_IF_ASKED = """
 l0dist() {
-    command l0dist "$@" 2>.stderr && return
-    cat .stderr >&2
-    grep -q -e --overwrite .stderr && command l0dist "$@" --overwrite
+    command l0dist "$@" >.stdout 2>.stderr && cat .stdout && return
+    cat .stdout .stderr >&2
+    grep -q -e --overwrite .stdout .stderr && command l0dist "$@" --overwrite
 }
 """
 _ENVIRONMENT = os.environ | {
