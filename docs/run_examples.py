@@ -61,12 +61,12 @@ def blocks_of(page: Path) -> list[Block]:
     return blocks
 
 
-def failures(page: Path, times: int = 2) -> Iterator[str]:
+def failures(page: Path) -> Iterator[str]:
     """The code and output of each example that fails."""
     with tempfile.TemporaryDirectory() as name, ExitStack() as servers:
         folder = Path(name)
         (folder / "deploy").symlink_to(ROOT / "deploy")
-        for again in range(times):
+        for again in range(2):
             for block in blocks_of(page):
                 if block.comment.startswith("not run") or not _link_samples(block, folder):
                     continue

@@ -1,4 +1,4 @@
-"""The manual's commands exist, its links lead somewhere, and its tutorial runs."""
+"""The manual's commands exist and the README's links hold. `make examples` runs the examples."""
 
 import re
 import shlex
@@ -27,10 +27,6 @@ def test_the_readme_leads_to_every_page():
     linked = {ROOT / path for path in re.findall(r"\]\(([^)#]+)", PAGES[0].read_text())}
     assert [path for path in linked if not path.exists()] == []
     assert set(PAGES[1:]) - linked == {ROOT / "docs/index.md"}
-
-
-def test_the_tutorial_runs():
-    assert list(failures(ROOT / "docs/tutorial.md", times=1)) == []
 
 
 def test_an_example_that_works_only_once_is_noticed(tmp_path):
