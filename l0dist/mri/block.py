@@ -40,6 +40,8 @@ class Block:
     joint: str | None = None
     #: How many samples were left out as spikes.
     spikes: int = 0
+    #: Whether it is one of the planes into which a volume on a grid was split.
+    plane: bool = False
 
     @property
     def image_shape(self) -> tuple[int, ...]:

@@ -100,7 +100,7 @@ def solve_model(
         if operator.is_convolved:
             project = partial(projection_of, operator, model.data)
             return solve_normal_form(operator, project, model.noise, settings, hooks, threads)
-    return solve_for_image(operator, model.data, model.noise, settings, hooks, threads)
+    return solve_for_image(operator, model.data, model.noise, settings, hooks, threads, model.quick)
 
 
 def solve_for_image(
@@ -110,6 +110,7 @@ def solve_for_image(
     settings: Settings,
     hooks: Hooks = NO_HOOKS,
     threads: int = 1,
+    quick: bool = False,
 ) -> Result:
     """The same for a model's parts, which may live on a cluster."""
     options = settings.completed(noise, operator.measurement_count, operator.shape[1])
@@ -117,7 +118,7 @@ def solve_for_image(
     shape = operator.input_shape
     axes = tuple(range(1, len(shape)))
     if method.takes_prior:
-        prior = settings.image_prior(len(axes), threads)
+        prior = settings.image_prior(len(axes), threads, quick)
         return run(method, ImageProblem(operator, data, prior=prior), hooks)
     if settings.basis is None:
         return run(method, Problem(operator, data), hooks)

@@ -14,6 +14,7 @@ from l0dist.mri.series.pooling import representative
 from l0dist.mri.settings import Settings
 from l0dist.operators.base import Operator
 from l0dist.operators.coils import Sense
+from l0dist.operators.fourier import varying_axes
 from l0dist.operators.series import SeriesSense
 from l0dist.solvers.result import Result
 
@@ -47,6 +48,8 @@ class Model:
     refits: bool = False
     #: The cores that its operator may use.
     threads: int = 1
+    #: Whether to take fewer steps: a volume has many planes, and scattered gaps in them fill soon.
+    quick: bool = False
 
     @property
     def operator(self) -> Operator:
@@ -157,7 +160,7 @@ def prepare(block: Block, calibration: Calibration, settings: Settings) -> Model
 
         model = replace(model, refits=enough_to_refit(int(np.count_nonzero(block.mask)), shape))
     if block.trajectory is None:
-        return model
+        return replace(model, quick=block.plane and len(varying_axes(block.mask)) == 2)
     from l0dist.mri.noncartesian import sample_weights
 
     weights = sample_weights(block)

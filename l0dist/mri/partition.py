@@ -217,7 +217,7 @@ class Partition:
             maps = _sets_first(self.cut(arrays["maps"], number), kspace.shape)
         if "reference" in arrays:
             reference = np.ascontiguousarray(self.cut(arrays["reference"], number), np.complex64)
-        return Block(kspace, mask, maps, reference)
+        return Block(kspace, mask, maps, reference, plane=bool(self.readout))
 
     def _block_off_grid(
         self, arrays: Mapping[str, Any], number: int, kspace: np.ndarray, mask: np.ndarray

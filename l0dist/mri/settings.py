@@ -10,7 +10,7 @@ import numpy as np
 from l0dist.errors import InputError, unknown_name
 from l0dist.solvers.method import Method
 from l0dist.solvers.options import build, option_types
-from l0dist.solvers.priors.prior import Denoiser, Prior
+from l0dist.solvers.priors.prior import Denoiser, Finish, Prior
 from l0dist.solvers.registry import make_method, method_class
 
 # Of a method that admits one coefficient an iteration.
@@ -125,14 +125,16 @@ class Settings:
             return chosen  # The user has said where to stop.
         return {name: inferred[name] for name in wanted if name in own} | chosen
 
-    def image_prior(self, dimensions: int, threads: int = 1) -> Prior:
+    def image_prior(self, dimensions: int, threads: int = 1, quick: bool = False) -> Prior:
         """For a single image, (set, *grid)."""
-        from l0dist.solvers.priors.local_dct import LocalDct
+        from l0dist.solvers.priors.local_dct import LocalDct, SimilarPatches
 
         axes = tuple(range(1, 1 + dimensions))
         if self.prior:
             return Denoiser(axes, self.prior)
-        return LocalDct(axes, self.method_options.get("variant") == "hard", threads)
+        hard = self.method_options.get("variant") == "hard"
+        finish = Finish(SimilarPatches(axes), quick) if dimensions == 2 and not hard else None
+        return LocalDct(axes, hard, threads, finish=finish)
 
     def check_size(self, image_shape: Sequence[int], coils: int) -> None:
         """Refuse a method that would take hours on an image of this size."""

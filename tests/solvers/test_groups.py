@@ -7,7 +7,7 @@ from l0dist.mri.metrics import psnr
 from l0dist.mri.phantoms import head
 from l0dist.mri.simulation import scan_image
 from l0dist.solvers.priors.groups import filter_groups
-from l0dist.solvers.priors.local_dct import LocalDct, SimilarPatches
+from l0dist.solvers.priors.local_dct import SimilarPatches
 from tests.helpers import random_array, relative_error
 
 
@@ -58,5 +58,5 @@ def test_part_of_an_image_with_its_halo_gives_the_same():
 def test_finishing_sharpens_a_slice(monkeypatch):
     scan, truth = scan_image(head((96, 96)), coils=4, rate=4, noise=0.02)
     finished = psnr(l0dist.reconstruct(scan).image, truth)
-    monkeypatch.setattr(LocalDct, "finish", None)
+    monkeypatch.setattr("l0dist.mri.settings.Finish", lambda *_: None)
     assert finished > psnr(l0dist.reconstruct(scan).image, truth) + 0.3

@@ -12,7 +12,7 @@ from l0dist.solvers import reductions, vectors
 from l0dist.solvers.least_squares.conjugate_gradients import spectral_norm
 from l0dist.solvers.method import Method, Problem, StoppingOption
 from l0dist.solvers.priors.local_dct import LocalDct, plain_axes
-from l0dist.solvers.priors.prior import ImageProblem, Prior
+from l0dist.solvers.priors.prior import Finish, ImageProblem, Prior
 from l0dist.solvers.result import Status
 
 # With momentum, steps are stable up to 4/3 of 1/‖A‖².
@@ -21,8 +21,6 @@ _MOST_MOMENTUM = 0.9
 # The lowest threshold, as a share of the image's peak.
 _FLOOR = 0.002
 _SETTLING_ITERATIONS = 2
-# With a prior's `finish`. Fewer leave gaps in k-space as they were; more begin to blur.
-_FINISHING_STEPS = 4
 # In a very noisy scan the shifting blocks shake x to and fro for ever. After this many iterations
 # at the last threshold, only what two moves add up to counts as change.
 _LINGERING_ITERATIONS = 6
@@ -49,12 +47,19 @@ class Pace(NamedTuple):
     fewest: tuple[int, int] = 16, 28
     #: The factor on `tolerance`.
     slack: float = 1.0
+    #: The iterations that must have used the last threshold.
+    settling: int = _SETTLING_ITERATIONS
+    #: Momentum begins as if this many iterations had passed.
+    head_start: int = 0
 
 
 # Finishing steps settle an image themselves, so the descent before them is brisker. It also keeps
 # a shorter lead as the noise rises between these shares of the peak, and hides what that leaves.
-_BRISK = Pace(4.5, (0.72, 0.975), (10, 22), 1.75)
+_BRISK = Pace(4.5, (0.72, 0.975), (10, 22), slack=1.75, settling=1, head_start=3)
+_QUICK = _BRISK._replace(lead=2.5, fewest=(8, 16))
 _BRISK_NOISE = 0.005, 0.015
+# Fewer leave the gaps in k-space as they were, and many more begin to blur.
+_FINISHING_STEPS = 4
 
 
 class Projection(NamedTuple):
@@ -120,7 +125,7 @@ class Frame(Method[Any]):
     p / (p + t²), where p is its local power, a smooth stand-in for the hard threshold of
     ½‖Ax − b‖² + λ‖Dx‖₀. D_t is no proximal map, so no objective is exactly minimised. The
     continuation in t is that of Jiao, Jin and Lu (2015), in a frame instead of a basis. A scan's
-    slice gets four more steps before that last one, in which similar patches are filtered together.
+    slice gets four more steps before that last one, which filter similar patches together.
     """
 
     name: ClassVar[str] = "frame"
@@ -205,7 +210,7 @@ class Frame(Method[Any]):
 
     def step(self, problem: Problem, state: FrameState) -> FrameState:
         k, (threshold, steered) = state.iteration, self._next_threshold(problem, state)
-        ahead, gradient, descended = _data_step(problem, state)
+        ahead, gradient, descended = self._data_step(problem, state)
         x = self.prior_of(problem).apply(descended, threshold, k)
         del descended
         move = x - state.x
@@ -238,10 +243,11 @@ class Frame(Method[Any]):
         )
 
     def _pace(self, problem: Problem, state: Descent) -> Pace:
-        if _finish_of(problem) is None:
+        if (finish := _finish_of(problem)) is None:
             return Pace(self.lead / self.prior_of(problem).shaking, self.falls)
         noise = _per_sample(problem, self.noise_norm or 0.0) / state.size / state.peak
-        return _BRISK._replace(lead=float(np.interp(noise, _BRISK_NOISE, (self.lead, _BRISK.lead))))
+        pace = _QUICK if finish.quick else _BRISK
+        return pace._replace(lead=float(np.interp(noise, _BRISK_NOISE, (self.lead, pace.lead))))
 
     def _next_threshold(self, problem: Problem, state: Descent) -> tuple[float, bool]:
         """Also whether the last threshold may have had a say in it."""
@@ -263,7 +269,7 @@ class Frame(Method[Any]):
         fewest = pace.fewest[rows <= columns]
         converged = (
             state.change <= pace.slack * self.tolerance * state.last_threshold
-            and state.settled >= _SETTLING_ITERATIONS
+            and state.settled >= pace.settling
             and state.iteration >= min(fewest, self.iteration_limit(problem))
         )
         return Status.CONVERGED if converged else None
@@ -277,21 +283,21 @@ class Frame(Method[Any]):
     def solution(self, problem: Problem, state: FrameState) -> Vector:
         if (finish := _finish_of(problem)) and state.peak:
             for k in range(state.iteration, state.iteration + _FINISHING_STEPS):
-                x = finish.apply(_data_step(problem, state)[-1], state.threshold, k)
+                x = finish.prior.apply(self._data_step(problem, state)[-1], state.threshold, k)
                 state = replace(state, x=x, move=x - state.x, iteration=k + 1)
         gradient = problem.operator.normal(state.x) - state.back_projection
         return state.x - state.closing_step / state.size**2 * gradient
 
+    def _data_step(self, problem: Problem, state: FrameState) -> tuple[Vector, Vector, Vector]:
+        """Where momentum takes x, the misfit's gradient there, and where a step down it ends."""
+        inertia = momentum(state.iteration + self._pace(problem, state).head_start)
+        ahead = vectors.add_scaled(state.x, inertia, state.move)
+        gradient = problem.operator.normal(ahead) - state.back_projection
+        return ahead, gradient, vectors.add_scaled(ahead, -STEP / state.size**2, gradient)
 
-def _finish_of(problem: Problem) -> Prior | None:
+
+def _finish_of(problem: Problem) -> Finish | None:
     return problem.prior.finish if isinstance(problem, ImageProblem) else None
-
-
-def _data_step(problem: Problem, state: FrameState) -> tuple[Vector, Vector, Vector]:
-    """Where momentum takes x, the misfit's gradient there, and where a step down it ends."""
-    ahead = vectors.add_scaled(state.x, momentum(state.iteration), state.move)
-    gradient = problem.operator.normal(ahead) - state.back_projection
-    return ahead, gradient, vectors.add_scaled(ahead, -STEP / state.size**2, gradient)
 
 
 def _object_size(x: Vector, peak: float) -> float:

@@ -10,11 +10,7 @@ from l0dist.solvers.priors import groups
 from l0dist.solvers.priors.prior import Prior
 from l0dist.solvers.priors.shrinkage import BLOCK, REACH, shrink, smooth_phase
 
-_SHIFTS = 6
-# The imaginary part holds little, and more shifts do not improve it.
-_IMAGINARY_SHIFTS = 2
-# The threshold of a group, for one of 1 in the DCT.
-_GROUP_THRESHOLD = 0.9
+_SHIFTS, _SHIFTS_BEFORE_FINISH = 6, 4
 # Of complex64 values, this many fill a cache line even where planes lie across the rows.
 _PLANES_AT_ONCE = 8
 _VOLUME_SHAKING = 1.5
@@ -37,16 +33,13 @@ class LocalDct(Prior):
     def shaking(self) -> float:
         return _VOLUME_SHAKING if len(self.axes) == 3 else 1.0
 
-    @property
-    def finish(self) -> Prior | None:
-        return SimilarPatches(self.axes) if len(self.axes) == 2 and not self.hard else None
-
     def shrink(self, threshold: float, iteration: int, first_row: int, x: np.ndarray) -> np.ndarray:
         grid = plane_axes(self.axes, iteration)
         arranged = np.moveaxis(x, grid, range(-len(grid), 0))
         rows, columns = (*(x.shape[each] for each in grid), 1)[:2]
         origin = (first_row if grid[0] == self.axes[0] else 0, 0)
-        shifts = spread_shifts(_SHIFTS * iteration, _SHIFTS, BLOCK)
+        count = _SHIFTS_BEFORE_FINISH if self.finish else _SHIFTS
+        shifts = spread_shifts(count * iteration, count, BLOCK)
         result = np.empty(x.shape, x.dtype)
         targets = np.moveaxis(result, grid, range(-len(grid), 0))
 
@@ -74,17 +67,16 @@ class SimilarPatches(Prior):
 
     def shrink(self, threshold: float, iteration: int, first_row: int, x: np.ndarray) -> np.ndarray:
         planes = x.reshape(-1, *x.shape[-2:])
-        shifts = spread_shifts(_SHIFTS * iteration, _IMAGINARY_SHIFTS, BLOCK)
-        result = shrink(planes, threshold, shifts, origin=(first_row, 0))
-        [(top, left)], unit = (
-            spread_shifts(iteration, 1, groups.STRIDE),
-            _GROUP_THRESHOLD * threshold,
+        # The imaginary part holds little, so one shift of the DCT serves it.
+        result = shrink(
+            planes, threshold, spread_shifts(iteration, 1, BLOCK), origin=(first_row, 0)
         )
+        [(top, left)] = spread_shifts(iteration, 1, groups.STRIDE)
         for plane, target in zip(planes, result, strict=True):
-            image = np.ascontiguousarray(plane * (1 / unit), np.complex64)
+            image = np.ascontiguousarray(plane * (1 / threshold), np.complex64)
             cosine, sine = smooth_phase(image)
             real = image.real * cosine + image.imag * sine
-            real = groups.filter_groups(real, (top - first_row, left)) * unit
+            real = groups.filter_groups(real, (top - first_row, left)) * threshold
             real -= target.real * cosine + target.imag * sine
             target.real += real * cosine
             target.imag += real * sine

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -22,16 +22,12 @@ class Prior(ABC):
     reach: ClassVar[int | None]
 
     axes: tuple[int, ...]
+    finish: "Finish | None" = field(default=None, kw_only=True)
 
     @property
     def shaking(self) -> float:
         """By what factor its own turns, which lead nowhere, add to the change of x."""
         return 1.0
-
-    @property
-    def finish(self) -> "Prior | None":
-        """A slower and better prior for the last few steps, which needs an image nearly right."""
-        return None
 
     @abstractmethod
     def shrink(self, threshold: float, iteration: int, first_row: int, x: np.ndarray) -> np.ndarray:
@@ -45,6 +41,14 @@ class Prior(ABC):
         if not isinstance(x, np.ndarray):
             raise InputError("this prior needs whole images, so it cannot serve a coupled solve")
         return function(0, x)
+
+
+class Finish(NamedTuple):
+    """A last few steps with a slower and better prior, which needs an image nearly right."""
+
+    prior: Prior
+    #: Whether the descent to them gives up about 0.2 dB to save a third of its iterations.
+    quick: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
