@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -121,6 +122,7 @@ def reconstruct(
             WorkDirectory.of_scan(work_directory, plan, survey, settings, hooks)
         )
         if client is None and plan.workers:
+            import_module("l0dist.store.strict")  # Now, while the workers are importing too.
             cluster = embedded_cluster(plan.workers, int(plan.memory_limit), launcher=launcher)
             client = stack.enter_context(cluster)
         elif launcher:
