@@ -1,6 +1,7 @@
-"""Image quality with no options, against BART at the best of 28 settings.
+"""Image quality with no options, against BART at its best, with one or two sets of coil maps.
 
-BART's runs take about half a minute a case, and their best image is cached in the temporary folder.
+BART gets 28 settings for each. Its best images are cached in the temporary folder, so only the
+first run is long. Means are given apart for the scans on which our defaults were chosen.
 """
 
 import argparse
@@ -21,22 +22,30 @@ from l0dist.operators.nufft import NonUniformFourier
 # Name, reference, BART's image, ours.
 Outcome = tuple[str, np.ndarray, np.ndarray, np.ndarray]
 
+_SETS = 1, 2
 _GRIDDED_MAPS = """bart nufft -i -d {size}:{size}:1 {source} coils; bart fft -u 3 coils grid
-bart ecalib -m1 grid maps"""
+bart ecalib -m{sets} grid maps"""
+_TITLES = {
+    "standard": "The scans on which the defaults were chosen",
+    "varied": "Those scans with other masks, coils and noise, and simulations that had a say",
+    "unseen": "Scans that had no say in the defaults",
+    "folded": "A head that folds over",
+    "trajectories": "Off the grid",
+}
 
 
-def on_grid(case: cases.Case, sets: int = 1) -> Outcome:
+def on_grid(case: cases.Case) -> Outcome:
     kspace = case.kspace * case.mask
     ones = "bart ones 3 1 {} {} maps".format(*case.mask.shape)
     with bart.folder_with(k=bart.as_bart(kspace)) as folder:
-        maps = f"bart ecalib -m{sets} k maps" if len(kspace) > 1 else ones
+        maps = [f"bart ecalib -m{sets} k maps" for sets in _SETS] if len(kspace) > 1 else [ones]
         theirs = bart.best_image(folder, maps, case.reference)
     return case.name, case.reference, theirs, l0dist.reconstruct(l0dist.Scan(kspace)).image
 
 
 def off_grid(name: str, folder: Path, reference: np.ndarray, source: str = "t k") -> Outcome:
     """From k.cfl and t.cfl, with BART's maps from `source`. Both get the scale that fits best."""
-    maps = _GRIDDED_MAPS.format(size=len(reference), source=source)
+    maps = [_GRIDDED_MAPS.format(size=len(reference), source=source, sets=sets) for sets in _SETS]
     theirs = bart.best_image(folder, maps, reference, axes=3, options="-e -t t")
     scan = l0dist.read(folder / "k.cfl", trajectory=folder / "t.cfl")
     ours = np.squeeze(l0dist.reconstruct(scan).image)
@@ -69,8 +78,9 @@ def trajectories() -> Iterator[Outcome]:
         yield off_grid("the same, BART's maps from all 60", folder, reference, "all_t all_k")
 
 
-def report(outcomes: Iterable[Outcome]) -> None:
+def report(title: str, outcomes: Iterable[Outcome]) -> None:
     leads = []
+    print(f"{title}\n")
 
     def rows() -> Iterator[list[str]]:
         for name, reference, theirs, ours in outcomes:
@@ -91,15 +101,16 @@ def draw(path: Path) -> None:
     case = cases.Case("", scan.kspace, cases.random_mask(truth.shape, rate=8), truth)
     _, _, theirs, ours = on_grid(case)
     zero_filled = cases.root_sum_of_squares(case.kspace * case.mask)
-    images = {"zero-filled": zero_filled, "BART, best of 28": theirs, "l0dist, no options": ours}
+    images = {"zero-filled": zero_filled, "BART, best of 56": theirs, "l0dist, no options": ours}
     comparison(images, truth).savefig(path, dpi=90)
 
 
 def main() -> None:
     groups = {
         "standard": lambda: map(on_grid, cases.standard_cases()),
-        "held-out": lambda: map(on_grid, cases.held_out_cases()),
-        "folded": lambda: [on_grid(cases.folded_case(), sets=2)],
+        "varied": lambda: map(on_grid, cases.varied_cases()),
+        "unseen": lambda: map(on_grid, cases.unseen_cases()),
+        "folded": lambda: [on_grid(cases.folded_case())],
         "trajectories": trajectories,
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -110,7 +121,7 @@ def main() -> None:
         draw(arguments.picture)
         return
     for name in arguments.only or groups:
-        report(groups[name]())
+        report(_TITLES[name], groups[name]())
 
 
 if __name__ == "__main__":

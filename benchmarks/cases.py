@@ -93,23 +93,20 @@ def standard_cases() -> Iterator[Case]:
             yield Case(label, kspace, mask, root_sum_of_squares(kspace))
 
 
-def held_out_cases() -> Iterator[Case]:
-    """Other anatomy, coils, masks and noise.
+def real(name: str, kspace: np.ndarray, pattern: str, rate: float) -> Case:
+    mask = make_mask(kspace.shape[1:], pattern, rate, seed=7)
+    return Case(f"{name}, {pattern} {rate:g}x", kspace, mask, root_sum_of_squares(kspace))
 
-    They were kept aside while the defaults were chosen, but for the one with noise 0.1: it showed a
-    loss, and then helped to choose how very noisy scans are treated.
-    """
+
+def simulated(name: str, image: np.ndarray, coils: int, noise: float, *mask: Any) -> Case:
+    scan, truth = scan_image(image, coils, rate=1, noise=noise, seed=7)
+    case = real(f"{name}, {coils} coils, noise {noise:g}", scan.kspace, *mask)
+    return case._replace(reference=truth)
+
+
+def varied_cases() -> Iterator[Case]:
+    """The same scans with other coils, masks and noise, and images that had a say in defaults."""
     scans, folder = real_scans(), sample_data()
-
-    def real(name: str, kspace: np.ndarray, pattern: str, rate: float) -> Case:
-        mask = make_mask(kspace.shape[1:], pattern, rate, seed=7)
-        return Case(f"{name}, {pattern} {rate:g}x", kspace, mask, root_sum_of_squares(kspace))
-
-    def simulated(name: str, image: np.ndarray, coils: int, noise: float, *mask: Any) -> Case:
-        scan, truth = scan_image(image, coils, rate=1, noise=noise, seed=7)
-        case = real(f"{name}, {coils} coils, noise {noise:g}", scan.kspace, *mask)
-        return case._replace(reference=truth)
-
     yield real("brain8", scans["brain8"], "poisson", 6)
     yield real("brain8, 3 coils", scans["brain8"][::3], "variable-density", 4)
     yield real("brain8, noise 0.03", with_noise(scans["brain8"], 0.03, seed=7), "lines", 2.5)
@@ -119,9 +116,6 @@ def held_out_cases() -> Iterator[Case]:
     lattice = np.fromfile(folder / "espirit-brain8/und2x2.cfl", np.complex64).reshape(8, 180, 230)
     full = scans["brain8"]
     yield Case("brain8, 2 × 2 lattice", full, lattice.any(axis=0).T, root_sum_of_squares(full))
-    first, second = abdomen()
-    yield real("abdomen, echo 1", first, "lines", 2.5)
-    yield real("abdomen, echo 2", second, "variable-density", 4)
 
     volume = nibabel.load(folder / "niivue/chris_t1.nii.gz").get_fdata(dtype=np.float32)
     with h5py.File(folder / "ismrmrd-image/image.h5", "r") as file:
@@ -132,6 +126,21 @@ def held_out_cases() -> Iterator[Case]:
     yield simulated("viewer image", other, 4, 0.01, "variable-density", 5)
     yield simulated("viewer image", other, 1, 0.003, "poisson", 3)
     yield simulated("phantom", head((160, 160), seed=7), 8, 0.02, "lines", 4)
+
+
+def unseen_cases() -> Iterator[Case]:
+    """Scans that had no say in the defaults for a slice. Keep it so: tune on the others."""
+    folder = sample_data()
+    first, second = abdomen()
+    yield real("abdomen, echo 1", first, "lines", 2.5)
+    yield real("abdomen, echo 2", second, "variable-density", 4)
+    [path] = (folder / "low-field-slices").rglob("*.mat")
+    yield real("head at 0.055 T", scipy.io.loadmat(path)["ksp"][None, ..., 5], "lines", 2)
+    [path] = (folder / "kellman-echoes").rglob("*.mat")
+    echoes = scipy.io.loadmat(path, simplify_cells=True)["data"]["images"]
+    yield simulated("chest", echoes[..., 0], 8, 0.01, "poisson", 5)
+    [path] = (folder / "ong-dce").rglob("*.mat")
+    yield simulated("kidneys", scipy.io.loadmat(path)["Y"][..., 10], 6, 0.02, "lines", 3)
 
 
 def folded_case() -> Case:

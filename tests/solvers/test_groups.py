@@ -1,10 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 import l0dist
+from l0dist.mri.block import Block
+from l0dist.mri.coils.calibration import calibrate
+from l0dist.mri.imaging import reconstruct_block
+from l0dist.mri.masks import make_mask
 from l0dist.mri.metrics import psnr
 from l0dist.mri.phantoms import head
+from l0dist.mri.settings import Settings
 from l0dist.mri.simulation import scan_image
 from l0dist.solvers.priors.groups import filter_groups
 from l0dist.solvers.priors.local_dct import SimilarPatches
@@ -60,3 +67,16 @@ def test_finishing_sharpens_a_slice(monkeypatch):
     finished = psnr(l0dist.reconstruct(scan).image, truth)
     monkeypatch.setattr("l0dist.mri.settings.Finish", lambda *_: None)
     assert finished > psnr(l0dist.reconstruct(scan).image, truth) + 0.3
+
+
+@pytest.mark.parametrize(("pattern", "quicker"), [("variable-density", True), ("lines", False)])
+def test_a_plane_with_scattered_gaps_takes_fewer_iterations_for_as_good_an_image(pattern, quicker):
+    scan, truth = scan_image(head((96, 96)), coils=4, rate=1, noise=0.02)
+    mask = make_mask(truth.shape, pattern, rate=3, centre=16)
+    block, settings = Block(scan.kspace * mask, mask), Settings.parse()
+    lone, plane = (
+        reconstruct_block(each, calibrate([block], settings), settings)
+        for each in (block, replace(block, plane=True))
+    )
+    assert (plane.iterations < lone.iterations) == quicker
+    assert psnr(plane.image, truth) > psnr(lone.image, truth) - 0.5
