@@ -48,7 +48,7 @@ class Model:
     refits: bool = False
     #: The cores that its operator may use.
     threads: int = 1
-    #: Whether to take fewer steps: a volume has many planes, and scattered gaps in them fill soon.
+    #: See `is_quick`.
     quick: bool = False
 
     @property
@@ -109,7 +109,9 @@ class CoilModel:
         return np.stack([coil_norm(np.tensordot(unit, one, 1)) for one in maps]) * np.float32(size)
 
 
-def coil_model(region: np.ndarray, calibration: Calibration, settings: Settings) -> CoilModel:
+def coil_model(
+    region: np.ndarray, calibration: Calibration, settings: Settings, quick: bool = False
+) -> CoilModel:
     """From a fully sampled centre, (coil, *box), in the data's units."""
     whitening, noise = (
         each / calibration.scale for each in (calibration.whitening, calibration.noise)
@@ -118,7 +120,7 @@ def coil_model(region: np.ndarray, calibration: Calibration, settings: Settings)
     compression, power = principal_coils(region)
     unmixing = np.linalg.solve(whitening, compression.conj().T)
     worth = np.linalg.norm(unmixing, axis=0) ** 2
-    compression = compression[: settings.coil.coils or coils_needed(power, noise, worth)]
+    compression = compression[: settings.coil.coils or coils_needed(power, noise, worth, quick)]
     return CoilModel(
         (compression @ whitening).astype(np.complex64),
         unmixing[:, : len(compression)],
@@ -134,13 +136,18 @@ def unit_maps(maps: np.ndarray) -> np.ndarray:
     return np.divide(maps, norm, out=np.zeros_like(maps), where=norm > 0)
 
 
+def is_quick(block: Block) -> bool:
+    """Whether to spare steps and coils: planes are many, and scattered gaps in them fill soon."""
+    return block.plane and not block.joint and len(varying_axes(block.mask)) == 2
+
+
 def prepare(block: Block, calibration: Calibration, settings: Settings) -> Model:
     scale, image_shape, series = calibration.scale, block.image_shape, bool(block.joint)
-    block = on_fast_grid(block)
+    quick, block = is_quick(block), on_fast_grid(block)
     shape, coils = block.image_shape, None
     kspace = block.kspace.swapaxes(0, 1) if series else block.kspace
     if block.coils > 1 and block.maps is None:
-        coils = coil_model(calibration_region(representative(block)), calibration, settings)
+        coils = coil_model(calibration_region(representative(block)), calibration, settings, quick)
         data, maps = coils.compress(kspace), coils.maps(shape)
         units = coils.to_data_units(maps)
     else:
@@ -160,7 +167,7 @@ def prepare(block: Block, calibration: Calibration, settings: Settings) -> Model
 
         model = replace(model, refits=enough_to_refit(int(np.count_nonzero(block.mask)), shape))
     if block.trajectory is None:
-        return replace(model, quick=block.plane and len(varying_axes(block.mask)) == 2)
+        return replace(model, quick=quick)
     from l0dist.mri.noncartesian import sample_weights
 
     weights = sample_weights(block)

@@ -18,6 +18,8 @@ from l0dist.operators.fourier import varying_axes
 
 # Below this many pixels a solve is quick on any grid.
 _SMALLEST = 2**15
+# Maps are smooth if no jump changes the coil images by more than this share of their peak.
+_SMOOTH = 0.1
 
 
 def on_fast_grid(block: Block) -> Block:
@@ -40,13 +42,24 @@ def on_fast_grid(block: Block) -> Block:
 def on_own_grid(images: np.ndarray, maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """One image of this shape, from (set, *finer grid) images under maps of unit norm.
 
-    Each coil's image is resampled, since those are smooth where the maps' phase is not.
+    If the maps' phase jumps within the object, each coil's image is resampled: those are smooth.
     """
     size = np.abs(images).max() or np.float32(1)
     images = images * (1 / size)
+    if len(maps) == 1 and _largest_jump(images[0], maps[0], shape) < _SMOOTH:
+        return _resampled(images[0], shape) * size
     magnitude = coil_norm(_resampled(view, shape) for view in Coils(maps).forward(images))
     phase = _resampled(images[0], shape) + 1e-20
     return phase * (size * magnitude / np.abs(phase))
+
+
+def _largest_jump(image: np.ndarray, maps: np.ndarray, shape: tuple[int, ...]) -> float:
+    """The most that the maps change between pixels of a resampled axis, times the image there."""
+    jumps = [0.0]
+    for axis in np.flatnonzero(np.not_equal(image.shape, shape)):
+        change = coil_norm(np.diff(one, axis=axis) for one in maps)
+        jumps.append(float((change * np.abs(np.delete(image, 0, axis))).max()))
+    return max(jumps)
 
 
 def _resampled(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

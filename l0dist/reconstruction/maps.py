@@ -26,7 +26,7 @@ from l0dist.mri.coils.centre import NoCalibrationError, calibration_region
 from l0dist.mri.coils.espirit import coil_norm
 from l0dist.mri.delays import with_delays_corrected
 from l0dist.mri.imaging import solve_model
-from l0dist.mri.model import CoilModel, coil_model, prepare
+from l0dist.mri.model import CoilModel, coil_model, is_quick, prepare
 from l0dist.mri.partition import Partition
 from l0dist.mri.sampling import Sampling
 from l0dist.mri.scan import SPATIAL_AXES, Scan
@@ -158,7 +158,8 @@ class MapEstimator:
             return None, None
         try:
             if not block.joint:
-                return coil_model(calibration_region(block), calibration, self.settings), None
+                region = calibration_region(block)
+                return coil_model(region, calibration, self.settings, is_quick(block)), None
             model = prepare(block, calibration, self.settings)
         except NoCalibrationError:
             return None, None

@@ -6,6 +6,8 @@ import numpy as np
 _LOSSES = 1e-4, 2e-3
 # Between those bounds it is this many times the noise's: a clean scan would show what it lost.
 _LOSS_PER_NOISE = 30
+# A quick solve may lose this many times as much.
+_QUICK_LOSS = 5
 
 
 def principal_coils(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,11 +24,14 @@ def virtual_coils(region: np.ndarray, whitening: np.ndarray) -> tuple[np.ndarray
     return np.tensordot(compression, white, 1), power
 
 
-def coils_needed(power: np.ndarray, noise: float, worth: np.ndarray | float = 1.0) -> int:
+def coils_needed(
+    power: np.ndarray, noise: float, worth: np.ndarray | float = 1.0, quick: bool = False
+) -> int:
     """How many virtual coils hold nearly all the signal that stands above the noise.
 
     `worth` is each one's power before whitening, for a unit of power after it.
     """
     signal = np.cumsum(worth * np.maximum(power - 1.5 * noise**2, 0))
     loss = np.clip(_LOSS_PER_NOISE * noise**2 / (power.sum() or 1), *_LOSSES)
+    loss *= _QUICK_LOSS if quick else 1
     return 1 + int(np.searchsorted(signal, (1 - loss) * signal[-1]))

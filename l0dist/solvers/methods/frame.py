@@ -50,11 +50,11 @@ class Pace(NamedTuple):
     #: The iterations that must have used the last threshold.
     settling: int = _SETTLING_ITERATIONS
     #: Momentum begins as if this many iterations had passed.
-    head_start: int = 0
+    head_start: float = 0.0
 
 
-# Finishing steps settle an image themselves, so the descent before them is brisker. It also keeps
-# a shorter lead as the noise rises between these shares of the peak, and hides what that leaves.
+# Finishing steps settle an image themselves, so the descent before them is brisker. Its lead and
+# head start set in as the noise rises between these shares of the peak, and hides what they leave.
 _BRISK = Pace(4.5, (0.72, 0.975), (10, 22), slack=1.75, settling=1, head_start=3)
 _QUICK = _BRISK._replace(lead=2.5, fewest=(8, 16))
 _BRISK_NOISE = 0.005, 0.015
@@ -247,7 +247,9 @@ class Frame(Method[Any]):
             return Pace(self.lead / self.prior_of(problem).shaking, self.falls)
         noise = _per_sample(problem, self.noise_norm or 0.0) / state.size / state.peak
         pace = _QUICK if finish.quick else _BRISK
-        return pace._replace(lead=float(np.interp(noise, _BRISK_NOISE, (self.lead, pace.lead))))
+        share = float(np.interp(noise, _BRISK_NOISE, (0, 1)))
+        lead = self.lead + share * (pace.lead - self.lead)
+        return pace._replace(lead=lead, head_start=share * pace.head_start)
 
     def _next_threshold(self, problem: Problem, state: Descent) -> tuple[float, bool]:
         """Also whether the last threshold may have had a say in it."""
@@ -305,7 +307,7 @@ def _object_size(x: Vector, peak: float) -> float:
     return vectors.count(abs(x) > _OBJECT_LEVEL * peak) / _USUAL_FILL
 
 
-def momentum(iteration: int) -> float:
+def momentum(iteration: float) -> float:
     return min(iteration / (iteration + 3), _MOST_MOMENTUM)
 
 

@@ -10,7 +10,7 @@ from l0dist.solvers.priors import groups
 from l0dist.solvers.priors.prior import Prior
 from l0dist.solvers.priors.shrinkage import BLOCK, REACH, shrink, smooth_phase
 
-_SHIFTS, _SHIFTS_BEFORE_FINISH = 6, 4
+_SHIFTS, _QUICK_SHIFTS = 6, 4
 # Of complex64 values, this many fill a cache line even where planes lie across the rows.
 _PLANES_AT_ONCE = 8
 _VOLUME_SHAKING = 1.5
@@ -38,7 +38,7 @@ class LocalDct(Prior):
         arranged = np.moveaxis(x, grid, range(-len(grid), 0))
         rows, columns = (*(x.shape[each] for each in grid), 1)[:2]
         origin = (first_row if grid[0] == self.axes[0] else 0, 0)
-        count = _SHIFTS_BEFORE_FINISH if self.finish else _SHIFTS
+        count = _QUICK_SHIFTS if self.finish and self.finish.quick else _SHIFTS
         shifts = spread_shifts(count * iteration, count, BLOCK)
         result = np.empty(x.shape, x.dtype)
         targets = np.moveaxis(result, grid, range(-len(grid), 0))
