@@ -68,6 +68,7 @@ def solve(
     chosen = options.parse_settings(settings)
     x0_file = None if (x0 := chosen.pop("x0", None)) is None else str(x0)
     make_method(method, chosen)
+    chosen.pop("keep_path", None)  # Only the last x is written.
     if not dry_run:
         check_apart([*inputs, x0_file], [output], [work_directory_of(output, work_directory)])
         _check_output(output, overwrite)

@@ -102,7 +102,10 @@ class Gridded:
     def projection(self, tasks: Tasks) -> Projection:
         """It also stores the kernel's spectrum."""
         kernel = self._once("spectrum", self._convolve)
-        jobs = [kernel, *(partial(self._project, some) for some in self._coil_groups())]
+        jobs: list[Callable[[], Any]] = [
+            kernel,
+            *(partial(self._project, some) for some in self._coil_groups()),
+        ]
         back, square = np.zeros(self.to_data_units.shape, np.complex64), 0.0
         for job, found in tasks.stage("gridding", _call, jobs):
             if job is kernel:

@@ -29,7 +29,7 @@ from l0dist.store.s3 import split_url
 _CHUNK_BYTES = 4 << 20
 _COPY_BYTES = 32 << 20
 # What the top of a zarr store holds, finished or not. No other folder is ever replaced.
-_STORE_ENTRIES = {"zarr.json", ".zarray", ".zgroup", "kspace", "image"}
+_STORE_ENTRIES = {"zarr.json", ".zarray", ".zgroup", "kspace", "image", "rhs", "operator-0"}
 
 
 def check_destination(location: Location, overwrite: bool) -> None:
