@@ -268,6 +268,8 @@ class Frame(Method[Any]):
         if state.peak == 0:  # Aᴴb = 0, so x = 0.
             return Status.CONVERGED
         (rows, columns), pace = problem.operator.shape, self._pace(problem, state)
+        if self.iteration_limit(problem) <= _HURRY:  # A hurried descent must show that it settled.
+            pace = Pace(self.lead, self.falls)
         fewest = pace.fewest[rows <= columns]
         converged = (
             state.change <= pace.slack * self.tolerance * state.last_threshold

@@ -103,11 +103,11 @@ def _weigh(
     for member in range(_MEMBERS):
         patch, target = window[_offset(member, _SEARCH) :], distances[member * _LANES :]
         for lane in range(_LANES):
-            distance = _ONE
+            total = _ONE
             for pixel in range(_PIXELS):
                 at = np.uint64(lane + _offset(pixel, _SIDE))
-                distance += (patch[at] - middle[at]) ** 2
-            target[lane] = distance
+                total += (patch[at] - middle[at]) ** 2
+            target[lane] = total
         if member != _MEMBERS // 2:
             for lane in range(_LANES):
                 sharpness[lane] += _ONE / (np.float32(_MEMBERS) * target[lane])
