@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs examples notebooks
+.PHONY: demo test compiled lint docs examples notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/l0dist demo
 
-test: $(VENV)/.installed-for-tests
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+# Many tests wait for processes of their own, so three at once suit two cores.
+test: compiled
+	$(BIN)/pytest --numprocesses 3 --dist loadfile
+
+# Bytecode and kernels, which each of those processes might otherwise compile for itself.
+compiled: $(VENV)/.installed-for-tests
+	$(BIN)/python -m compileall -q l0dist
+	$(BIN)/python -m tests.compile_kernels
 
 lint: $(VENV)/.installed-for-tests
 	$(BIN)/ruff check .

@@ -323,6 +323,7 @@ def scan_facts(scan: Scan) -> dict[str, Any]:
 
 def scan_from(arrays: Mapping[str, Any], facts: Mapping[str, Any]) -> Scan:
     """The scan that has these arrays and `scan_facts`. Only its axes must be among them."""
+    given: dict[str, Any] = {name: arrays.get(name) for name in (*LARGE_ARRAYS, *SMALL_ARRAYS)}
     return Scan(
         axes=facts["axes"],
         matrix=facts.get("matrix"),
@@ -330,7 +331,7 @@ def scan_from(arrays: Mapping[str, Any], facts: Mapping[str, Any]) -> Scan:
         notes=[str(note) for note in facts.get("notes", ())],
         geometry=Geometry.from_json(facts.get("geometry")),
         source=facts.get("source") and str(facts["source"]),
-        **{name: arrays[name] for name in (*LARGE_ARRAYS, *SMALL_ARRAYS) if name in arrays},
+        **given,
     )
 
 

@@ -14,7 +14,7 @@ import l0dist
 from l0dist.cli.reading import files_named
 from l0dist.errors import InputError
 from l0dist.formats.reading import files_of, read_array
-from l0dist.service.client.service import _as_files
+from l0dist.service.client.request import as_files
 from l0dist.service.jobs.inputs import gather, unpack_scan
 from l0dist.service.jobs.roots import Roots, check_unchanged, stamp
 from l0dist.service.models import Files, parse_request
@@ -133,7 +133,7 @@ def test_a_job_supplies_spokes_whatever_lies_in_the_working_folder(tmp_path, mon
         "fov": np.array([64, 64]),
         "shots_per_frame": np.int64(5),
     }
-    sent = json.loads(json.dumps(_as_files(root / "k.npy", options)))
+    sent = json.loads(json.dumps(as_files(root / "k.npy", options)))
     monkeypatch.chdir(tmp_path)
     (tmp_path / "golden-angle").write_text("not under the data root")
     scan = unpack_scan(gather(**Roots([root], []).confine(Files(**sent)).model_dump()))

@@ -12,9 +12,9 @@ from tests.helpers import relative_error
 pytestmark = pytest.mark.filterwarnings("error::l0dist.ResultWarning")
 
 
-@pytest.mark.parametrize("pattern", ["kt-lines", "golden-angle"])
-def test_slices_of_a_series_go_to_workers_and_give_the_same_images(pattern, client):
-    one, truth = simulate_series((32, 32), 6, 3, rate=2, pattern=pattern, centre=10)
+@pytest.mark.parametrize(("pattern", "rate"), [("kt-lines", 2), ("golden-angle", 6)])
+def test_slices_of_a_series_go_to_workers_and_give_the_same_images(pattern, rate, client):
+    one, truth = simulate_series((32, 32), 6, 3, rate=rate, pattern=pattern, centre=10)
     arrays = {name: array[None] for name, array in one.arrays.items()}
     arrays["kspace"] = np.stack([one.kspace, 1j * one.kspace])
     scan = l0dist.Scan(axes=("slice", *one.axes), matrix=one.matrix, **arrays)

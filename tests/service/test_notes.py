@@ -52,7 +52,7 @@ def test_a_warning_from_anywhere_in_a_run_is_one_line(doubtful, tmp_path, monkey
         for _ in range(2):
             warnings.warn("the slices\nare uneven", ResultWarning, stacklevel=1)
 
-    monkeypatch.setattr("l0dist.store.writing.write", write)
+    monkeypatch.setattr("l0dist.cli.recon_task.write", write)
     said = invoke("recon", doubtful, tmp_path / "a.npy").stderr
     assert [line for line in said.splitlines() if "slices" in line or "uneven" in line] == [
         "warning: the slices are uneven"
