@@ -50,7 +50,7 @@ def killing_a_worker(folder: Path) -> Iterator[None]:
     over, killed = threading.Event(), []
 
     def watch() -> None:
-        while not any(folder.glob("work/run-*/checkpoints/*/*/*/zarr.json")):
+        while not any(folder.glob("work/*/run-*/checkpoints/*/*/*/zarr.json")):
             if over.wait(0.1):
                 return
         time.sleep(1)

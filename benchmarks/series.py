@@ -25,6 +25,7 @@ from benchmarks.series_cases import FLASH, HELD_OUT, TUNING, WITH_FLASH, Case, p
 from l0dist.mri.metrics import psnr
 from l0dist.mri.phantoms import enhancing
 from l0dist.mri.simulation import simulate_series
+from l0dist.store.scans import write_scan
 
 _CACHE = Path(tempfile.gettempdir()) / "l0dist-bart-series"
 # Locally low rank; total variation along the series, alone and with space; joint wavelets.
@@ -149,7 +150,7 @@ def lengths(side: int, counts: Sequence[int]) -> Iterator[list[Any]]:
         scan, truth = simulate_series((side, side), frames, 4, phantom="enhancing", centre=8)
         with tempfile.TemporaryDirectory() as name:
             source, output = Path(name, "scan.zarr"), Path(name, "image.npy")
-            l0dist.write(source, scan)
+            write_scan(scan, source)
             flags = "--workers", 2, "--memory-limit", limit
             seconds, peak = run_measured(recon_command(source, output, *flags))
             scores = [psnr(*pair) for pair in zip(np.load(output), truth, strict=True)]
