@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test compiled lint docs examples notebooks
+.PHONY: demo test test-all compiled lint docs examples notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/l0dist demo
 
 # Many tests wait for processes of their own, so three at once suit two cores.
 test: compiled
+	$(BIN)/pytest --numprocesses 3 --dist loadfile -m "not slow"
+
+test-all: compiled
 	$(BIN)/pytest --numprocesses 3 --dist loadfile
 
 # Bytecode and kernels, which each of those processes might otherwise compile for itself.
@@ -40,7 +43,9 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-for-tests: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test,lint]"
+	@# pip would compile on one core, and the libraries' own tests too.
+	-$(BIN)/python -m compileall -qq -j 0 -x '/tests/' $(VENV)/lib
 	touch $@ $(VENV)/.installed
 
 $(VENV)/.installed-for-docs: pyproject.toml | $(BIN)/python
