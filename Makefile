@@ -7,12 +7,14 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/l0dist demo
 
-# Many tests wait for processes of their own, so three at once suit two cores.
+# Idle threads of BLAS and of BART spin, on cores that other tests need.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+
 test: compiled
-	$(BIN)/pytest --numprocesses 3 --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-all: compiled
-	$(BIN)/pytest --numprocesses 3 --dist loadfile
+	$(PYTEST)
 
 # Bytecode and kernels, which each of those processes might otherwise compile for itself.
 compiled: $(VENV)/.installed-for-tests
