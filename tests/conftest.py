@@ -46,16 +46,12 @@ def sample_data():
 @pytest.fixture(scope="session")
 def client():
     """Two real worker processes on loopback, shared by the tests that harm neither."""
-    from distributed import Client, LocalCluster
+    from distributed import Client
+
+    from tests.coupled.support import local_cluster
 
     with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-        ) as cluster,
+        local_cluster(n_workers=2, threads_per_worker=1) as cluster,
         Client(cluster, set_as_default=False) as connected,
     ):
         yield connected

@@ -3,6 +3,7 @@
 import math
 import time
 
+import dask
 import dask.array as da
 import numpy as np
 from distributed import LocalCluster
@@ -10,6 +11,7 @@ from distributed import LocalCluster
 from l0dist.cluster.coupled.executors import LocalExecutor
 from l0dist.cluster.coupled.slabs import Chunking
 from l0dist.cluster.coupled.space import SlabSpace
+from l0dist.cluster.start import QUIET_DASK
 from l0dist.operators import PartialFourier, Wavelet
 from l0dist.solvers.options import option_types
 from l0dist.solvers.registry import method_class
@@ -21,7 +23,8 @@ def local_space(slabs, alignment=1, memory=math.inf):
 
 def local_cluster(**options):
     loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    return LocalCluster(host="127.0.0.1", **loopback, **options)
+    with dask.config.set(QUIET_DASK):  # Or idle clusters take half a core between them.
+        return LocalCluster(host="127.0.0.1", **loopback, **options)
 
 
 def until(condition):
