@@ -122,7 +122,8 @@ def test_conventions_are_put_right(tmp_path, either_way, right, stored, note):
     assert isinstance(scan.kspace, np.ndarray) == bool(lazy.EAGER_BYTES)
     assert_allclose(scan.kspace, right, atol=1e-5)
     assert note in "; ".join(scan.notes)
-    assert not warnings_of(scan)
+    # A roll that is no convention rests on the peak alone.
+    assert bool(warnings_of(scan)) == (note in ("y = 45 of 64", "y = 16 of 64"))
 
 
 @pytest.mark.parametrize("length", [1, 3])

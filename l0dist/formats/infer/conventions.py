@@ -94,8 +94,10 @@ def _centring(peak: Peak, sizes: Sequence[int], keep_size: bool = False) -> np.n
 
 def _centring_note(name: str, peak: Peak, size: int) -> str:
     found = f"k = 0 was at {name} = {peak.position} of {peak.size}"
-    if size == peak.size:
+    if size == peak.size and peak.at_edge:
         return f"{found}: moved it to the middle"
+    if size == peak.size:  # No convention puts it there, so only the peak says where k = 0 is.
+        return f"warning: k-space was not centred: {found}, by its peak, and was rolled from there"
     return f"{found}, as with partial Fourier: padded {name} to {size} points"
 
 
