@@ -74,9 +74,8 @@ def recon(
 
     method, chosen = settings_like(like, method, options.parse_settings(settings))
     _check_method_options(chosen)
-    if scheduler and workers:
-        raise InputError("--workers starts a cluster and --scheduler joins one: give only one")
     cluster = SchedulerFlags(scheduler, tls_ca_file, tls_cert, tls_key)
+    cluster.check_apart_from(workers)
     where = {"workers": workers, "memory_limit": memory_limit, "split": split}
     outputs = output, preview, record, save_maps
     task = ReconTask(sources[0], reading, method, chosen, *outputs, work_directory, overwrite)

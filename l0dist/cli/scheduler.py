@@ -26,6 +26,10 @@ class SchedulerFlags:
         if not self.address and (self.ca_file or self.cert or self.key):
             raise InputError("the --tls options are for --scheduler")
 
+    def check_apart_from(self, workers: int | None) -> None:
+        if self.address and workers:
+            raise InputError("--workers starts a cluster and --scheduler joins one: give only one")
+
     @contextmanager
     def joined(self) -> Iterator["Client | None"]:
         """A client of the scheduler, or None if none was named."""

@@ -62,9 +62,8 @@ def solve(
     *inputs, output = files
     if len(inputs) not in (1, 2):
         raise InputError("solve takes PROBLEM.zarr OUTPUT, or MATRIX RHS OUTPUT")
-    if scheduler and workers:
-        raise InputError("--workers starts a cluster and --scheduler joins one: give only one")
     cluster = SchedulerFlags(scheduler, tls_ca_file, tls_cert, tls_key)
+    cluster.check_apart_from(workers)
     chosen = options.parse_settings(settings)
     x0_file = None if (x0 := chosen.pop("x0", None)) is None else str(x0)
     make_method(method, chosen)
