@@ -1,9 +1,12 @@
 """Rules that take minutes in a real service, with the dispatcher here and its waits cut short."""
 
 import threading
+import time
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
+from distributed import Client
 
 from benchmarks.service_rig import ENDLESS, until
 from l0dist.service.jobs import admission, dispatcher, inputs
@@ -16,7 +19,7 @@ from tests.service.cases import many_slices, small_scan
 
 class Harness:
     def __init__(self, workspace, queue, link):
-        self.workspace, self.queue = workspace, queue
+        self.workspace, self.queue, self.link = workspace, queue, link
         self.dispatcher = dispatcher.Dispatcher(workspace, queue, link)
         self.dispatcher.start()
 
@@ -61,6 +64,21 @@ def test_endless_blocks_do_not_starve_a_small_job(harness, monkeypatch):
     until(lambda: len(list(harness.workspace.jobs.glob(checkpoints))) == 2, "two busy workers")
     assert harness.ended(harness.add(small_scan())).state is State.SUCCEEDED
     assert not harness.queue.get(large).state.is_final
+
+
+@pytest.mark.parametrize("spread", [False, True])
+def test_a_job_waits_while_a_lost_scheduler_is_not_yet_missed(harness, client, spread):
+    link = harness.link
+    link.close()  # It looks at the cluster no more, as while it waits for an answer.
+    with Client(client.scheduler.address, set_as_default=False) as lost:
+        link.view = replace(link.view, client=lost)
+    job_id = harness.add(small_scan(), spread=spread)
+    until(lambda: harness.queue.get(job_id).error, "its first attempt to end")
+    time.sleep(0.6)
+    job = harness.queue.get(job_id)
+    assert (job.state, job.attempts, job.error) == (State.QUEUED, 1, "the scheduler was lost")
+    link.view = replace(link.view, client=client)
+    assert harness.ended(job_id).state is State.SUCCEEDED
 
 
 def test_a_job_that_no_worker_can_hold_any_more_fails(harness):

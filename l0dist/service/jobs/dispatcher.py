@@ -36,6 +36,9 @@ class Dispatcher:
         self._workspace, self._queue, self._link = workspace, queue, link
         self.draining = False
         self._attempts: set[Attempt] = set()
+        #: A view of the cluster that an interruption has put in doubt. Nothing starts until the
+        #: next, or a lost scheduler would use up all of a job's attempts before it was missed.
+        self._doubted: ClusterState | None = None
         self._lock = threading.RLock()
         self._wake, self._closed = threading.Event(), threading.Event()
         self._began = time.monotonic()
@@ -109,7 +112,7 @@ class Dispatcher:
                 with self._lock:
                     view = self._link.view
                     self._supervise(view)
-                    if view.workers and not self.draining:
+                    if view.workers and view is not self._doubted and not self.draining:
                         self._admit(view, spread=False)
                         self._admit(view, spread=True)
                         self._preempt_blocking()
@@ -231,6 +234,7 @@ class Dispatcher:
         elif verdict is Verdict.FAILED:
             self._move(job, State.FAILED, error=cause)
         elif verdict is Verdict.INTERRUPTED or self.draining:
+            self._doubted = self._link.view
             self._interrupted(job, cause)
         else:
             cause, failures = cause or "its worker left no result", job.failures + 1
