@@ -1,6 +1,7 @@
 """A block's forward model: whitened, compressed and scaled data, and the maps that explain them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from l0dist.operators.coils import Sense
 from l0dist.operators.fourier import varying_axes
 from l0dist.operators.series import SeriesSense
 from l0dist.solvers.result import Result
+
+_COIL_ARRAYS = {"mixing": "c8", "unmixing": "c16", "series": "c8", "phase_reference": "c8"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +89,20 @@ class CoilModel:
     #: (virtual coil,)
     phase_reference: np.ndarray
     sets: int
+
+    def to_json(self) -> dict[str, Any]:
+        """As the work directory keeps it."""
+        arrays = {name: getattr(self, name) for name in _COIL_ARRAYS}
+        parts = {name: [each.real.tolist(), each.imag.tolist()] for name, each in arrays.items()}
+        return parts | {"sets": self.sets}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "CoilModel":
+        arrays = {
+            name: np.tensordot([1, 1j], stored[name], 1).astype(dtype)
+            for name, dtype in _COIL_ARRAYS.items()
+        }
+        return cls(**arrays, sets=stored["sets"])
 
     def compress(self, kspace: np.ndarray) -> np.ndarray:
         return np.tensordot(self.mixing, kspace, 1).astype(np.complex64, copy=False)

@@ -66,10 +66,9 @@ class Gridded:
         """With its weights and maps made, or found."""
         partition, coils, modelled = runs.partition, None, settings.kind.needs_model
         if modelled and partition.coils > 1 and not runs.map_axes:
-            [(_, coils)] = tasks.stage(
-                "calibrating", _call, [partial(_coils, runs, calibration, settings)]
-            )
-            modelled = coils is not None
+            fitting = _once(folder, "coils", _coils, runs, calibration, settings)
+            [(_, stored)] = tasks.stage("calibrating", _call, [fitting])
+            coils, modelled = CoilModel.from_json(stored) if stored else None, bool(stored)
         mixing = coils.mixing if coils else np.eye(partition.coils, dtype="c8") / calibration.scale
         sets = len(runs.given_maps(slice(0, 1))) if runs.map_axes else coils.sets if coils else 1
         grid, rows, (axis, length) = (
@@ -91,8 +90,10 @@ class Gridded:
         )
         bare = cls(runs, folder, calibration, mixing, modelled, points, maps, units, spectrum)
         starts = range(0, grid[0], rows) if modelled else ()
-        slabs = [bare._once(f"maps-{at}", bare._map, coils, slice(at, at + rows)) for at in starts]
-        weighing = bare._once("points", bare._weigh)
+        slabs = [
+            _once(folder, f"maps-{at}", bare._map, coils, slice(at, at + rows)) for at in starts
+        ]
+        weighing = _once(folder, "points", bare._weigh)
         found = dict(tasks.stage("weighting", _call, [weighing, *slabs]))
         samples, spikes, power = found.pop(weighing)
         noise = calibration.noise / calibration.scale * math.sqrt(power / max(samples, 1))
@@ -101,7 +102,7 @@ class Gridded:
 
     def projection(self, tasks: Tasks) -> Projection:
         """It also stores the kernel's spectrum."""
-        kernel = self._once("spectrum", self._convolve)
+        kernel = _once(self.folder, "spectrum", self._convolve)
         jobs: list[Callable[[], Any]] = [
             kernel,
             *(partial(self._project, some) for some in self._coil_groups()),
@@ -123,9 +124,6 @@ class Gridded:
 
     def _coil_groups(self) -> list[slice]:
         return [slice(at, at + _COILS_A_TASK) for at in range(0, len(self.mixing), _COILS_A_TASK)]
-
-    def _once(self, name: str, function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-        return partial(_once, join(self.folder, "finished", name), partial(function, *arguments))
 
     def _weigh(self) -> tuple[int, int, float]:
         """Store the points. Return the samples, the spikes, and the sum of squared weights."""
@@ -199,19 +197,24 @@ class Gridded:
             yield joined
 
 
-def _coils(runs: Runs, calibration: Calibration, settings: Settings) -> CoilModel | None:
+def _coils(runs: Runs, calibration: Calibration, settings: Settings) -> dict[str, Any]:
+    """The coil model as JSON; empty if the scan has no calibration region."""
     try:
-        return coil_model(calibration_region(runs.excerpt()), calibration, settings)
+        return coil_model(calibration_region(runs.excerpt()), calibration, settings).to_json()
     except NoCalibrationError:
-        return None
+        return {}
 
 
 def _call(job: Callable[[], Any]) -> Any:
     return job()
 
 
-def _once(marker: str, function: Callable[[], Any]) -> Any:
-    """What the function returns, as JSON. It is not called if an earlier attempt finished it."""
+def _once(folder: str, name: str, *call: Any) -> Callable[[], Any]:
+    """A job that makes this call, which returns JSON, unless an earlier attempt finished it."""
+    return partial(_recalled, join(folder, "finished", name), partial(*call))
+
+
+def _recalled(marker: str, function: Callable[[], Any]) -> Any:
     if (found := read_json(marker)) is None:
         write_json(marker, found := function())
     return found

@@ -136,6 +136,7 @@ def test_a_stopped_run_resumes_without_its_samples(scan, whole, tmp_path, monkey
         l0dist.reconstruct(scan, hooks=hooks, **where)
     for step in ("_weigh", "_map", "_convolve", "_project"):
         monkeypatch.setattr(Gridded, step, lambda *_: pytest.fail("it was done again"))
+    monkeypatch.setattr(shots.Runs, "__iter__", lambda _: pytest.fail("samples were read"))
     assert relative_error(l0dist.reconstruct(scan, **where).image, whole.image) < 5e-3
 
 
