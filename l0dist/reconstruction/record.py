@@ -43,7 +43,7 @@ class Stopwatch:
 
 def revision_of(settings: Settings) -> int:
     """Of all that makes an image with these settings: 1 at first, and raised with either part."""
-    return REVISION + settings.kind.revision - 1
+    return REVISION + settings.kind.revision + settings.kind.refinement - 1
 
 
 def doubts(notes: Sequence[str]) -> list[str]:

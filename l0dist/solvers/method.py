@@ -48,6 +48,8 @@ class Method(ABC, Generic[State]):
     name: ClassVar[str]
     #: Raised when its state or its steps change, so that older unfinished work is not continued.
     revision: ClassVar[int] = 1
+    #: Raised when only its answers improve. Stored ones are then redone, but a checkpoint goes on.
+    refinement: ClassVar[int] = 0
     #: Whether `Problem.x0` is honoured; giving one to any other method is an error.
     takes_x0: ClassVar[bool] = False
     #: It seeks a sparse x, so an image must be expressed in a basis for it.

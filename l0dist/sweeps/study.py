@@ -58,7 +58,8 @@ class Study(ABC):
 
     def revision(self, options: Mapping[str, Any]) -> int:
         """Of the algorithm that solves this point."""
-        return method_class(options["method"]).revision
+        kind = method_class(options["method"])
+        return kind.revision + kind.refinement
 
     def still_holds(self, options: Mapping[str, Any], record: Record) -> bool:
         """Whether a stored row is what this point would give today."""

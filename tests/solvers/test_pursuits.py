@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
 
-from benchmarks.papers.jiao_problems import dense
+from benchmarks.papers.jiao_problems import dense, piecewise_constant
 from l0dist.errors import InputError
 from l0dist.solvers.problem import solve_in_process
 from l0dist.solvers.result import Status
@@ -25,6 +25,15 @@ def test_a_pursuit_ends_at_least_squares_on_the_true_support(name):
     np.testing.assert_allclose(result.x[support], oracle, atol=1e-7)
     residuals = [row["residual_norm"] for row in result.history]
     assert (np.diff(residuals) < 1e-9).all()
+
+
+def test_gradient_pursuit_exchanges_the_wrong_columns_that_it_took():
+    problem = piecewise_constant(8)
+    given = problem.operator, problem.data
+    assert not problem.has_support_of(solve_in_process(*given, "omp", sparsity=247).x)
+    result = solve_in_process(*given, "gradient-pursuit", sparsity=247)
+    assert result.converged
+    assert problem.has_support_of(result.x)
 
 
 @pytest.mark.parametrize("name", PURSUITS)
