@@ -24,7 +24,10 @@ if TYPE_CHECKING:
     from distributed import Client
 
 #: Dask's own profiler and timers would otherwise take time from the workers' cores.
-QUIET_DASK = {
+#: Its status pages take time to import, and would answer any user of this machine.
+QUIET_DASK: dict[str, Any] = {
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
 }
