@@ -16,7 +16,6 @@ from l0dist.mri.settings import Settings
 from l0dist.operators.base import Operator
 from l0dist.operators.coils import Sense
 from l0dist.operators.fourier import varying_axes
-from l0dist.operators.series import SeriesSense
 from l0dist.solvers.result import Result
 
 _COIL_ARRAYS = {"mixing": "c8", "unmixing": "c16", "series": "c8", "phase_reference": "c8"}
@@ -57,6 +56,8 @@ class Model:
     @property
     def operator(self) -> Operator:
         if self.series:
+            from l0dist.operators.series import SeriesSense
+
             weights = self.mask if self.weights is None else self.weights * self.mask
             return SeriesSense(self.maps, weights, self.trajectory)
         if self.trajectory is None:

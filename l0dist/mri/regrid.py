@@ -3,17 +3,16 @@
 K-space is widened with unmeasured samples, 190 to 192 say, and the image is cut back afterwards.
 """
 
+import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from l0dist.mri.block import Block
 from l0dist.mri.coils.centre import centre_box
 from l0dist.mri.coils.espirit import coil_norm
 from l0dist.operators.coils import Coils
-from l0dist.operators.fft import fft
 from l0dist.operators.fourier import varying_axes
 
 # Below this many pixels a solve is quick on any grid.
@@ -31,12 +30,18 @@ def on_fast_grid(block: Block) -> Block:
         return block
     # An axis along which the mask is constant is never transformed.
     for axis in varying_axes(block.mask):
-        if next_fast_len(shape[axis]) != shape[axis]:
-            shape[axis] = 4 * next_fast_len(-(-shape[axis] // 4), real=True)
+        if not _is_product_of(2 * 3 * 5 * 7 * 11, shape[axis]):
+            sizes = itertools.count(4 * math.ceil(shape[axis] / 4), 4)
+            shape[axis] = next(size for size in sizes if _is_product_of(2 * 3 * 5, size))
     box = centre_box(tuple(shape), block.mask.shape)
     kspace, mask = np.zeros((coils, *shape), np.complex64), np.zeros(shape, bool)
     kspace[(slice(None), *box)], mask[box] = block.kspace, block.mask
     return replace(block, kspace=kspace, mask=mask)
+
+
+def _is_product_of(primes: int, size: int) -> bool:
+    """Whether `size` has no other prime factors. Importing SciPy for this would cost too long."""
+    return pow(primes, size.bit_length(), size) == 0
 
 
 def on_own_grid(images: np.ndarray, maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -68,7 +73,7 @@ def _resampled(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
             # The frequencies that are kept, and the turn that keeps the centre pixel in its place.
             kept = np.fft.ifftshift(np.arange(size) - size // 2)
             turn = np.exp(2j * np.pi * kept * (fine // 2 / fine - size // 2 / size))
-            spectrum = fft(image, [axis]).take(kept, axis)
+            spectrum = np.fft.fft(image, axis=axis, norm="ortho").take(kept, axis)
             spectrum *= np.expand_dims(turn.astype(np.complex64), 1 - axis)
-            image = fft(spectrum, [axis], inverse=True)
+            image = np.fft.ifft(spectrum, axis=axis, norm="ortho")
     return image

@@ -6,6 +6,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 # Everything in fast-math except the assumption that NaN and Inf never occur.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp", "afn"}
@@ -17,7 +18,9 @@ class _OptionalCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            # Numba's own first loads all its compiler and SciPy: a fifth of a cold slice's time.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # A damaged pickle can raise anything.
             with suppress(OSError):
                 self.flush()  # An empty index, to which the kernel can be saved again.

@@ -5,10 +5,10 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
 from l0dist.operators import wisdom
 from l0dist.operators.base import Shape, floating
@@ -39,6 +39,8 @@ class Plan:
         fftw_wins = wisdom.recall(transform)
         if fftw_wins is False:
             return
+        if fftw_wins is None:
+            import_module("scipy.fft")  # Not while it is being timed.
         forward = self._measured("FFTW_FORWARD")
         wins = fftw_wins or self._seconds(forward) < self._seconds(self._scipy_forward)
         if wins:
@@ -60,9 +62,13 @@ class Plan:
         return min(times)
 
     def _scipy_forward(self) -> None:
+        import scipy.fft  # Late, since that takes as long as solving a slice.
+
         self._keep(scipy.fft.fftn(self.buffer, axes=self.axes, overwrite_x=True))
 
     def _scipy_backward(self) -> None:
+        import scipy.fft
+
         self._keep(scipy.fft.ifftn(self.buffer, axes=self.axes, overwrite_x=True, norm="forward"))
 
     def _keep(self, result: np.ndarray) -> None:
@@ -91,6 +97,7 @@ def fft(array: np.ndarray, axes: Sequence[int], inverse: bool = False) -> np.nda
 def centred_fft(array: np.ndarray, axes: Sequence[int], inverse: bool = False) -> np.ndarray:
     """The unitary transform with both origins at n // 2, unplanned: for work that is done once."""
     axes = tuple(axes)
-    transform = scipy.fft.ifftn if inverse else scipy.fft.fftn
+    transform = np.fft.ifftn if inverse else np.fft.fftn
     shifted = np.fft.ifftshift(array, axes)
-    return np.fft.fftshift(transform(shifted, axes=axes, norm="ortho", overwrite_x=True), axes)
+    shifted = shifted.astype(np.result_type(floating(shifted.dtype), np.complex64), copy=False)
+    return np.fft.fftshift(transform(shifted, axes=axes, norm="ortho", out=shifted), axes)

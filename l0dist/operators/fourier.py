@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from l0dist.errors import InputError
 from l0dist.operators.base import Operator
+from l0dist.operators.compiled import kernel
 from l0dist.operators.fft import Plan, plan
 
 
@@ -73,7 +74,7 @@ class PartialFourier(Operator):
     def adjoint(self, y: np.ndarray) -> np.ndarray:
         planned = plan(self.input_shape, y.dtype)
         _roll_into(planned.buffer, y, -1)
-        planned.buffer *= self._corner_mask
+        self._mask_corner(planned.buffer)
         planned.backward()
         return _centred_copy(planned, self.real_input)
 
@@ -96,8 +97,16 @@ class PartialFourier(Operator):
         :meta private:
         """
         planned.forward()
-        planned.buffer *= self._corner_mask
+        self._mask_corner(planned.buffer)
         planned.backward()
+
+    def _mask_corner(self, spectrum: np.ndarray) -> None:
+        """In place, with k = 0 first."""
+        if self._corner_mask.shape == spectrum.shape:  # NumPy would first make the mask complex.
+            parts = spectrum.reshape(-1).view(spectrum.real.dtype)
+            _keep_marked(parts, self._corner_mask.reshape(-1).view(np.uint8))
+        else:
+            spectrum *= self._corner_mask
 
     def column_norms(self) -> float:
         return math.sqrt(self._samples / self.mask.size)
@@ -108,6 +117,14 @@ class PartialFourier(Operator):
     @property
     def measurement_count(self) -> int:
         return self._samples
+
+
+@kernel
+def _keep_marked(parts: np.ndarray, marks: np.ndarray) -> None:
+    for n in range(len(marks)):
+        factor = np.float32(marks[n])
+        parts[2 * n] *= factor
+        parts[2 * n + 1] *= factor
 
 
 def _marks(given: np.ndarray) -> np.ndarray:

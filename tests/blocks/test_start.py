@@ -3,12 +3,14 @@ import signal
 import subprocess
 import sys
 
+import httpx
 import numpy as np
 import psutil
 import pytest
 
 from l0dist.cluster.start import embedded_cluster
 from l0dist.cluster.tasks import Tasks, WorkerLostError
+from l0dist.mri.simulation import simulate
 from l0dist.solvers.driver import NO_HOOKS
 from tests.blocks.scans import is_alive, wait_until
 
@@ -40,6 +42,9 @@ def test_the_embedded_cluster_is_private_frugal_and_mends_itself(monkeypatch):
         worker = psutil.Process(client.submit(os.getpid).result())
         for process in (worker, psutil.Process()):
             assert {link.laddr.ip for link in process.net_connections()} == {"127.0.0.1"}
+        ports = client.run(lambda dask_worker: dask_worker.http_server.port).values()
+        for port in (client.cluster.scheduler.http_server.port, *ports):
+            assert httpx.get(f"http://127.0.0.1:{port}/metrics", trust_env=False).status_code == 404
 
         worker.parent().send_signal(signal.SIGKILL)
         wait_until(lambda: not is_alive(worker))
@@ -68,6 +73,19 @@ async def cell():
 asyncio.run(cell())
 """
     assert run_script(tmp_path, script) == "2\n"
+
+
+def test_a_cold_slice_loads_neither_scipy_fft_nor_the_compiler(tmp_path):
+    np.save(tmp_path / "k.npy", simulate((230, 180), 2, 2)[0].kspace)
+    script = f"""
+import sys
+from l0dist.operators import wisdom
+wisdom.recall = lambda transform: True  # As if FFTW had been timed, and won.
+l0dist.reconstruct({str(tmp_path / "k.npy")!r})
+print(sorted({{"scipy.fft", "scipy.linalg", "numba.np.linalg"}} & set(sys.modules)))
+"""
+    # The first run may have kernels to compile.
+    assert any(run_script(tmp_path, script) == "[]\n" for _ in range(2))
 
 
 def test_a_small_scan_needs_no_cluster_no_port_and_no_zarr(tmp_path):
