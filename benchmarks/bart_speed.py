@@ -1,11 +1,17 @@
-"""Speed against BART and SigPy: a volume from file to file, and one slice, cold and warm."""
+"""Speed against BART, SigPy and an earlier release: a volume from file to file, and one slice.
+
+Both sides get the same number of tries, in turn, and each time has its image's PSNR beside it.
+Our cluster's start is counted. Our caches of compiled kernels and FFT plans are filled beforehand.
+"""
 
 import argparse
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import nibabel
 import numpy as np
@@ -32,48 +38,68 @@ seq 0 {last} | xargs -P {cores} -I N sh -c 'bart slice 0 N planes kN && {one}'
 bart join 0 $(seq -f x%g 0 {last}) theirs"""
 
 
-def volume() -> Iterator[list[object]]:
+#: Seconds, and PSNR in dB.
+Figures = tuple[float, float]
+
+
+def _row(name: str, theirs: Figures, ours: Figures, speed: float, lead: float = 0) -> list[Any]:
+    """The target is to be `speed` times as fast, and `lead` dB better."""
+    ratio, gain = theirs[0] / ours[0], ours[1] - theirs[1]
+    both = (f"{seconds:.3g} s, {score:.2f} dB" for seconds, score in (theirs, ours))
+    met = verdict(ratio >= speed and gain >= lead)
+    return [name, *both, f"{ratio:.2f} ×, {gain:+.2f} dB", f"{speed:g} ×, {lead:+g} dB: {met}"]
+
+
+def volume(with_bart: bool, release: Path | None) -> Iterator[list[Any]]:
     source = nibabel.load(cases.sample_data() / "niivue/chris_t1.nii.gz")
     scan, truth = scan_image(source.get_fdata(dtype=np.float32).T, coils=8, rate=6, noise=0.01)
     last, cores = scan.shape[-1] - 1, os.cpu_count()
     script = _BART_VOLUME.format(last=last, cores=cores, one=_BART_SLICE.format("N"))
+    commands = {
+        "ours": [L0DIST, "recon", "k.cfl", "ours.cfl", "--overwrite"],
+        "theirs": ["sh", "-ec", script],
+    }
     with bart.folder_with(k=scan.kspace.T) as folder:
         del scan
-        their_seconds, _ = run_measured(["sh", "-ec", script], folder)
-        command = [L0DIST, "recon", "k.cfl", "ours.cfl", "--overwrite"]
-        run_measured(command, folder)  # Fills the caches of compiled kernels and plans.
-        seconds, peak = run_measured(command, folder)
-        theirs, ours = (psnr(bart.load(folder, name), truth.T) for name in ("theirs", "ours"))
-    speed_up = their_seconds / seconds
-    yield ["Volume, seconds", their_seconds, seconds, f"{speed_up:.1f} ×", verdict(speed_up >= 6)]
-    lead = ours - theirs
-    yield ["Volume, dB", f"{theirs:.2f}", f"{ours:.2f}", f"{lead:+.2f}", verdict(lead >= 0.6)]
-    yield ["Volume, largest process in GB", "", peak / 1e9, "", verdict(peak <= 1e9)]
+
+        def race(peer: str, tries: int) -> Iterator[Figures]:
+            runs = [partial(run_measured, commands[name], folder) for name in (peer, "ours")]
+            for name, (seconds, _) in zip((peer, "ours"), best_times(runs, tries), strict=True):
+                yield seconds, psnr(bart.load(folder, name), truth.T)
+
+        _, peak = run_measured(commands["ours"], folder)
+        yield ["Volume, largest process", "", f"{peak / 1e9:.2f} GB", "", verdict(peak <= 1e9)]
+        if release:
+            commands["old"] = ["env", f"PYTHONPATH={release.resolve()}", L0DIST, "recon"]
+            commands["old"] += ["k.cfl", "old.cfl", "--overwrite"]
+            run_measured(commands["old"], folder)
+            yield _row("Volume, against the release", *race("old", 3), 1.15, 0.3)
+        if with_bart:
+            yield _row("Volume, against BART", *race("theirs", 1), 6, 0.6)
 
 
-def one_slice() -> Iterator[list[object]]:
+def one_slice() -> Iterator[list[Any]]:
     case = next(cases.standard_cases())
     kspace = (case.kspace * case.mask).astype(np.complex64)
     scan = l0dist.Scan(kspace)
-    warm, _ = best_time(lambda: l0dist.reconstruct(scan), repeats=6)
     with bart.folder_with(k=bart.as_bart(kspace)) as folder:
-        theirs, _ = best_time(lambda: bart.shell(_BART_SLICE.format(""), folder), repeats=3)
-        cold, _ = best_time(
-            lambda: bart.shell(f"{L0DIST} recon k.cfl x.cfl --overwrite", folder), 3
+
+        def command(script: str) -> Callable[[], np.ndarray]:
+            return lambda: bart.shell(script, folder) or bart.load(folder, "x")
+
+        runs = [
+            lambda: l0dist.reconstruct(scan).image,
+            command(f"{L0DIST} recon k.cfl x.cfl --overwrite"),
+            command(_BART_SLICE.format("")),
+            partial(_with_sigpy, kspace),
+        ]
+        warm, cold, theirs, sigpy = (
+            (seconds, psnr(image, case.reference)) for seconds, image in best_times(runs, rounds=4)
         )
-        helped, _ = best_time(lambda: bart.shell(f"{L0DIST} --help", folder), repeats=5)
-    sigpy, _ = best_time(lambda: _with_sigpy(kspace), repeats=2)
-    for name, peer, wanted in (("BART", theirs, 3), ("SigPy", sigpy, 10)):
-        ratio = peer / warm
-        label = f"Slice, warm, against {name}, seconds"
-        yield [label, peer, warm, f"{ratio:.1f} ×", verdict(ratio >= wanted)]
-    yield [
-        "Slice from a cold shell, seconds",
-        theirs,
-        cold,
-        f"{theirs / cold:.1f} ×",
-        verdict(cold < 2),
-    ]
+        helped, _ = best_time(lambda: bart.shell(f"{L0DIST} --help", folder), repeats=4)
+    yield _row("Slice in a warm process, against BART", theirs, warm, 3)
+    yield _row("Slice in a warm process, against SigPy", sigpy, warm, 10)
+    yield _row("Slice from a cold shell, against BART", theirs, cold, 1)
     yield ["`l0dist --help`, seconds", "", helped, "", verdict(helped < 0.3)]
     yield _iteration_against_its_transforms(scan)
 
@@ -108,8 +134,11 @@ def _iteration_against_its_transforms(scan: l0dist.Scan) -> list[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="leave out the volume")
-    rows = [*one_slice(), *([] if parser.parse_args().quick else volume())]
-    print_table(["Measure", "Peer", "l0dist", "Ratio", "Target"], rows)
+    parser.add_argument("--no-bart", action="store_true", help="for the volume: it takes minutes")
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier release")
+    given = parser.parse_args()
+    volumes = [] if given.quick else volume(not given.no_bart, given.release)
+    print_table(["Measure", "Peer", "l0dist", "Ratio", "Target"], chain(one_slice(), volumes))
 
 
 if __name__ == "__main__":

@@ -97,7 +97,7 @@ def volume(side: int, limit: str | None, with_bart: bool) -> Iterator[list[Any]]
 def stack(
     case: Stack, limit: str, counts: list[int], modelled: list[list[Any]]
 ) -> Iterator[list[Any]]:
-    """Rows of the model are added to `modelled`, from the last run's costs."""
+    """Rows of the model are added to `modelled`, if it runs on both one worker and two."""
     with tempfile.TemporaryDirectory() as name:
         folder, times, middle = Path(name), {}, case.partitions // 2
         case.write(folder)
@@ -116,12 +116,13 @@ def stack(
                 peak / 1e9,
                 f"{psnr(bart.best_scaled(image, truth), truth):.2f}",
             ]
-        shared = record["seconds"]["solve"]
-        costs = times[workers] - shared, shared * workers / case.partitions
-        modelled += [stack_model(*costs, partitions) for partitions in (case.partitions, 128)]
-        if len(times) == 2:
+        if {1, 2} <= times.keys():
             ratio = times[1] / times[2]
             yield ["1 / 2 workers", ratio, "", "", verdict(ratio >= 1.7)]
+            # Amdahl's law: all that the second worker did not halve counts as serial.
+            serial = max(2 * times[2] - times[1], times[workers] - record["seconds"]["solve"])
+            costs = serial, (times[1] - serial) / case.partitions
+            modelled += [stack_model(*costs, partitions) for partitions in (case.partitions, 128)]
 
 
 class _Plane:
@@ -140,9 +141,10 @@ class _Plane:
 
 
 def plane(case: Stack, settings: list[str]) -> Iterator[list[Any]]:
-    """Each of BART's settings is one run on all cores, against a warm `reconstruct`."""
+    """Each of BART's settings is one run on all cores, against one `reconstruct`."""
     contest = Contest(_Plane(case), settings)
-    seconds, image = best_time(contest.ours, repeats=2)
+    Contest(_Plane(Stack(4, 4, 5, 13, 48)), []).ours()  # Loads the compiled kernels.
+    seconds, image = best_time(contest.ours)
     ours = psnr(image, contest.truth)
     yield ["l0dist", seconds, f"{ours:.2f}", ""]
     for setting in settings:
@@ -201,7 +203,7 @@ def main() -> None:
             rows = volume(side // 3 if quick else side, limit, not arguments.no_bart)
             print_table([part, "seconds", "largest process, GB", "PSNR, dB", ""], rows)
     if "stack" in parts:
-        header = ["stack", "seconds", "of them serial", "largest process, GB", "PSNR, dB"]
+        header = ["stack", "seconds", "of them start and end", "largest process, GB", "PSNR, dB"]
         print_table(header, stack(case, "1GB", arguments.workers, modelled))
     if "plane" in parts:
         print_table(["plane", "seconds", "PSNR, dB", ""], plane(case, arguments.pics))

@@ -37,7 +37,7 @@ def main() -> None:
 def _rows(quick: bool) -> Iterator[list[Any]]:
     size = 2**10 if quick else 2**15
     name, problem = f"Table 4.3, p = {size}", partial_dct(size)
-    ours = _ours(problem, "pdasc", 5, noise_norm=problem.noise_norm)
+    ours = _ours(problem, "pdasc", noise_norm=problem.noise_norm)
     yield _row(name, "pdasc", ours, "spgl1", _timed(problem, _spgl1), 30)
     yield _row(name, "pdasc", ours, "PyLops OMP", _timed(problem, _pylops_omp), 300)
 
@@ -45,22 +45,23 @@ def _rows(quick: bool) -> Iterator[list[Any]]:
     name = f"Table 4.1, p = {size}"
     problem = dense("gaussian", size // 4, size, size // 12, span=1000, sigma=0.01)
     peer = _timed(problem, _scikit_learn_omp)
-    ours = _ours(problem, "pdasc", 2, noise_norm=problem.noise_norm)
+    ours = _ours(problem, "pdasc", noise_norm=problem.noise_norm)
     yield _row(name, "pdasc", ours, "scikit-learn OMP", peer, 5)
-    ours = _ours(problem, "omp", 1, sparsity=problem.sparsity)
+    ours = _ours(problem, "omp", sparsity=problem.sparsity)
     yield _row(name, "omp", ours, "scikit-learn OMP", peer, 1)
 
 
-def _ours(problem: Instance, method: str, repeats: int, **options: Any) -> tuple[float, float]:
+def _ours(problem: Instance, method: str, **options: Any) -> tuple[float, float]:
     def solve(problem: Instance, **extra: Any) -> np.ndarray:
         return solve_in_process(problem.operator, problem.data, method, **options, **extra).x
 
     solve(problem, max_iterations=2)  # Loads the compiled kernels.
-    return _timed(problem, solve, repeats)
+    return _timed(problem, solve)
 
 
-def _timed(problem: Instance, solve: Callable[..., Any], repeats: int = 1) -> tuple[float, float]:
-    seconds, x = best_time(lambda: solve(problem), repeats)
+def _timed(problem: Instance, solve: Callable[..., Any]) -> tuple[float, float]:
+    """One try, for us as for each peer."""
+    seconds, x = best_time(lambda: solve(problem))
     return seconds, problem.error(x)
 
 
