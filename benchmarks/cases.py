@@ -93,13 +93,19 @@ def standard_cases() -> Iterator[Case]:
             yield Case(label, kspace, mask, root_sum_of_squares(kspace))
 
 
+def _even(array: np.ndarray) -> np.ndarray:
+    """On an axis of odd length `bart pics` moves the image by a pixel, which would cost it dear."""
+    return array[..., : array.shape[-2] // 2 * 2, : array.shape[-1] // 2 * 2]
+
+
 def real(name: str, kspace: np.ndarray, pattern: str, rate: float) -> Case:
+    kspace = _even(kspace)
     mask = make_mask(kspace.shape[1:], pattern, rate, seed=7)
     return Case(f"{name}, {pattern} {rate:g}x", kspace, mask, root_sum_of_squares(kspace))
 
 
 def simulated(name: str, image: np.ndarray, coils: int, noise: float, *mask: Any) -> Case:
-    scan, truth = scan_image(image, coils, rate=1, noise=noise, seed=7)
+    scan, truth = scan_image(_even(image), coils, rate=1, noise=noise, seed=7)
     case = real(f"{name}, {coils} coils, noise {noise:g}", scan.kspace, *mask)
     return case._replace(reference=truth)
 
@@ -121,7 +127,7 @@ def varied_cases() -> Iterator[Case]:
     with h5py.File(folder / "ismrmrd-image/image.h5", "r") as file:
         [series] = file.values()
         other = series["image_0/data"][0, 0, 0].reshape(256, 2, 256, 2).mean(axis=(1, 3))
-    yield simulated("coronal", volume[:181, 120, :179], 6, 0.005, "regular", 3)
+    yield simulated("coronal", volume[:180, 120, :178], 6, 0.005, "regular", 3)
     yield simulated("coronal", volume[:, 80], 16, 0.1, "variable-density", 4)
     yield simulated("viewer image", other, 4, 0.01, "variable-density", 5)
     yield simulated("viewer image", other, 1, 0.003, "poisson", 3)
