@@ -25,6 +25,7 @@ from benchmarks.series_cases import FLASH, HELD_OUT, TUNING, WITH_FLASH, Case, p
 from l0dist.mri.metrics import psnr
 from l0dist.mri.phantoms import enhancing
 from l0dist.mri.simulation import simulate_series
+from l0dist.operators import memo
 from l0dist.store.scans import write_scan
 
 _CACHE = Path(tempfile.gettempdir()) / "l0dist-bart-series"
@@ -128,19 +129,17 @@ def peaks(contest: Contest) -> Iterator[list[Any]]:
 
 
 def speed(contests: Sequence[Contest]) -> Iterator[list[Any]]:
-    """One run of BART's best setting on all cores, against a warm `reconstruct`."""
+    """One run each: BART's best setting on all cores, and `reconstruct` in a warm process."""
     for contest in contests:
-        setting = contest.best_of_bart()[1]
+        best, setting = contest.best_of_bart()
         with contest.folder() as folder:
             theirs, _ = best_time(partial(contest.run_bart, folder, setting, _cores()))
-        ours, _ = best_time(contest.ours, repeats=3)
-        yield [
-            contest.case.name,
-            theirs,
-            ours,
-            f"{theirs / ours:.1f} ×",
-            verdict(theirs >= 3 * ours),
-        ]
+        contest.ours()
+        memo._kept.clear()  # The compiled kernels stay, but nothing that follows from this scan.
+        ours, image = best_time(contest.ours)
+        scores = (f"{psnr(each, contest.truth):.2f}" for each in (best, image))
+        outcome = f"{theirs / ours:.1f} ×: {verdict(theirs >= 3 * ours)}"
+        yield [contest.case.name, theirs, ours, *scores, outcome]
 
 
 def lengths(side: int, counts: Sequence[int]) -> Iterator[list[Any]]:
@@ -191,7 +190,8 @@ def main() -> None:
     if "peaks" in parts:
         print_table(["height kept", "BART", "l0dist", ""], peaks(contest(WITH_FLASH)))
     if "speed" in parts:
-        print_table(["speed", "BART, s", "l0dist, s", "ratio", ""], speed(chosen(tuning)))
+        header = ["speed", "BART, s", "l0dist, s", "BART, dB", "l0dist, dB", ""]
+        print_table(header, speed(chosen(tuning)))
     if "lengths" in parts:
         header = ["frames", "seconds", "largest process, MB", "median frame, dB", "worst, dB", ""]
         print_table(header, lengths(32, (10, 20)) if arguments.quick else lengths(96, (100, 1000)))
