@@ -209,9 +209,9 @@ def _call(job: Callable[[], Any]) -> Any:
     return job()
 
 
-def _once(folder: str, name: str, *call: Any) -> Callable[[], Any]:
-    """A job that makes this call, which returns JSON, unless an earlier attempt finished it."""
-    return partial(_recalled, join(folder, "finished", name), partial(*call))
+def _once(folder: str, name: str, function: Callable[..., Any], *given: Any) -> Callable[[], Any]:
+    """A job that calls a function, which returns JSON, unless an earlier attempt finished it."""
+    return partial(_recalled, join(folder, "finished", name), partial(function, *given))
 
 
 def _recalled(marker: str, function: Callable[[], Any]) -> Any:
