@@ -167,18 +167,15 @@ def test_the_scheduler_holds_as_few_tasks_however_long_the_solve(mortal):
     b, held = A @ random_array((8, 8), complex), []
     options = OPTIONS | {"weight": 1e-7, "max_iterations": 300}
     scheduler = mortal.cluster.scheduler
+    earlier = set(scheduler.tasks)  # Other tests' results, which their tracebacks keep alive.
     hooks = Hooks(lambda _: held.append(len(scheduler.tasks) + len(scheduler.task_groups)))
     found = l0dist.solve(A, unevenly(b), client=mortal, hooks=hooks, **options)
     assert len(held) == 300
     assert max(held[150:]) < 40
     del found
-    until(lambda: not scheduler.tasks)
-    until(
-        lambda: (
-            not any(
-                mortal.run(
-                    lambda dask_worker: [*dask_worker.data, *map(id, Recycling.active)]
-                ).values()
-            )
-        )
-    )
+
+    def left_on(dask_worker):
+        return {*dask_worker.data, *map(id, Recycling.active)}
+
+    until(lambda: scheduler.tasks.keys() <= earlier)
+    until(lambda: all(left <= earlier for left in mortal.run(left_on).values()))
