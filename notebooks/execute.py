@@ -23,12 +23,14 @@ def execute(path: Path, parameters: str = "") -> nbformat.NotebookNode:
         runner.execute(cwd=folder)
     # A progress bar is dead without its kernel, and warnings name this machine's paths.
     for cell in cells:
-        cell.outputs = [
-            output
-            for output in cell.outputs
-            if output.get("name") != "stderr" and _WIDGET not in output.get("data", {})
-        ]
+        cell.outputs = [output for output in cell.outputs if _is_worth_keeping(output)]
     return notebook
+
+
+def _is_worth_keeping(output: nbformat.NotebookNode) -> bool:
+    shown = output.get("data", {})
+    is_bar = _WIDGET in shown or shown == {"text/plain": ""}
+    return output.get("name") != "stderr" and not is_bar
 
 
 if __name__ == "__main__":
