@@ -34,6 +34,13 @@ def mortal(own_cluster):
     return own_cluster
 
 
+@pytest.fixture
+def unused_cluster():
+    """On a shared one, the results of earlier tests can linger."""
+    with embedded_cluster(2) as client:
+        yield client
+
+
 @pytest.fixture(scope="module")
 def problem():
     A, b, _ = sparse_problem((32, 32))
@@ -161,15 +168,14 @@ def test_a_location_that_cannot_be_written_is_refused_at_once(client, problem, t
         l0dist.solve(*problem[:2], client=client, checkpoints=tmp_path / "file" / "below")
 
 
-def test_the_scheduler_holds_as_few_tasks_however_long_the_solve(mortal):
+def test_the_scheduler_holds_as_few_tasks_however_long_the_solve(unused_cluster):
     # This mask needs no transposes, and so small a weight takes very long to converge.
     A = PartialFourier(np.broadcast_to(random_mask((8,)), (8, 8)))
     b, held = A @ random_array((8, 8), complex), []
     options = OPTIONS | {"weight": 1e-7, "max_iterations": 300}
-    scheduler = mortal.cluster.scheduler
-    earlier = set(scheduler.tasks)  # Other tests' results, which their tracebacks keep alive.
+    scheduler = unused_cluster.cluster.scheduler
     hooks = Hooks(lambda _: held.append(len(scheduler.tasks) + len(scheduler.task_groups)))
-    found = l0dist.solve(A, unevenly(b), client=mortal, hooks=hooks, **options)
+    found = l0dist.solve(A, unevenly(b), client=unused_cluster, hooks=hooks, **options)
     assert len(held) == 300
     assert max(held[150:]) < 40
     del found
@@ -177,5 +183,5 @@ def test_the_scheduler_holds_as_few_tasks_however_long_the_solve(mortal):
     def left_on(dask_worker):
         return {*dask_worker.data, *map(id, Recycling.active)}
 
-    until(lambda: scheduler.tasks.keys() <= earlier)
-    until(lambda: all(left <= earlier for left in mortal.run(left_on).values()))
+    until(lambda: not scheduler.tasks)
+    until(lambda: not any(unused_cluster.run(left_on).values()))
