@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from l0dist.mri.block import Block
-from l0dist.mri.coils.calibration import Calibration
+from l0dist.mri.coils.calibration import Calibration, as_parts, from_parts
 from l0dist.mri.coils.centre import calibration_region
 from l0dist.mri.coils.compression import coils_needed, principal_coils
 from l0dist.mri.coils.espirit import coil_norm, one_set, pixel_series, positions_of, two_sets
@@ -93,15 +93,13 @@ class CoilModel:
 
     def to_json(self) -> dict[str, Any]:
         """As the work directory keeps it."""
-        arrays = {name: getattr(self, name) for name in _COIL_ARRAYS}
-        parts = {name: [each.real.tolist(), each.imag.tolist()] for name, each in arrays.items()}
+        parts = {name: as_parts(getattr(self, name)) for name in _COIL_ARRAYS}
         return parts | {"sets": self.sets}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "CoilModel":
         arrays = {
-            name: np.tensordot([1, 1j], stored[name], 1).astype(dtype)
-            for name, dtype in _COIL_ARRAYS.items()
+            name: from_parts(stored[name]).astype(dtype) for name, dtype in _COIL_ARRAYS.items()
         }
         return cls(**arrays, sets=stored["sets"])
 

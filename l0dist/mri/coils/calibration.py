@@ -64,17 +64,26 @@ class Calibration:
         return {
             "scale": self.scale,
             "noise": self.noise,
-            "whitening": [self.whitening.real.tolist(), self.whitening.imag.tolist()],
-            "phase": [self.phase_reference.real.tolist(), self.phase_reference.imag.tolist()],
+            "whitening": as_parts(self.whitening),
+            "phase": as_parts(self.phase_reference),
             "map_sets": self.map_sets,
             "levels": list(self.levels.items()),
         }
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Calibration":
-        whitening, phase = (np.tensordot([1, 1j], stored[n], 1) for n in ("whitening", "phase"))
+        whitening, phase = (from_parts(stored[n]) for n in ("whitening", "phase"))
         levels = {image: tuple(level) for image, level in stored["levels"]}
         return cls(stored["scale"], stored["noise"], whitening, phase, stored["map_sets"], levels)
+
+
+def as_parts(values: np.ndarray) -> list[Any]:
+    """A complex array as JSON: its real part, and its imaginary part."""
+    return [values.real.tolist(), values.imag.tolist()]
+
+
+def from_parts(parts: list[Any]) -> np.ndarray:
+    return np.tensordot([1, 1j], parts, 1)
 
 
 def has_fixed_scale(settings: Settings) -> bool:
