@@ -1,6 +1,5 @@
 """`l0dist recon`: from a scan's file to its image's file."""
 
-import gc
 import json
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +10,7 @@ from l0dist.cli.notes import say_notes
 from l0dist.cli.progress import progress_bar, say
 from l0dist.cli.reading import Reading, files_named, reads_scan
 from l0dist.cli.scheduler import SchedulerFlags
+from l0dist.cli.startup import lasting_imports, launch_ahead
 from l0dist.errors import InputError
 from l0dist.formats.inputs import is_batch
 
@@ -47,6 +47,7 @@ _SaveMaps = Annotated[
 @app.command()
 @reads_scan
 def recon(
+    context: typer.Context,
     sources: _Inputs,
     output: _Output,
     reading: Reading,
@@ -69,8 +70,11 @@ def recon(
     as_json: options.Json = False,
 ) -> None:
     """Reconstruct a scan, or a batch. If it is interrupted, the same command resumes."""
-    from l0dist.cli.recon_task import ReconTask
-    from l0dist.reconstruction.like import settings_like
+    if not (scheduler or dry_run):
+        launch_ahead(context, workers, sources[0])
+    with lasting_imports():
+        from l0dist.cli.recon_task import ReconTask
+        from l0dist.reconstruction.like import settings_like
 
     method, chosen = settings_like(like, method, options.parse_settings(settings))
     _check_method_options(chosen)
@@ -93,7 +97,6 @@ def recon(
     except KeyboardInterrupt:
         say(f"interrupted: the same command {'begins again' if batch and overwrite else 'resumes'}")
         raise typer.Exit(130) from None
-    gc.freeze()  # Spares the interpreter a search of every module for garbage as it exits.
     if status:
         raise typer.Exit(status)
 

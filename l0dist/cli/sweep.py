@@ -1,6 +1,7 @@
 """`l0dist sweep`: try many settings on a scan or problem, and keep the best."""
 
 import json
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +12,7 @@ from l0dist.cli.notes import say_notes
 from l0dist.cli.reading import Reading, files_named, reads_scan
 from l0dist.cli.scheduler import SchedulerFlags
 from l0dist.cli.solve import read_system
+from l0dist.cli.startup import lasting_imports, launch_ahead
 from l0dist.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ _SHOWN_ROWS = 10
 @app.command()
 @reads_scan
 def sweep(
+    context: typer.Context,
     source: Annotated[
         str, typer.Argument(metavar="INPUT", help="A scan or problem store; with --rhs, a matrix.")
     ],
@@ -60,14 +63,15 @@ def sweep(
     as_json: options.Json = False,
 ) -> None:
     """Reconstruct at every point of a grid of options, score each, and keep the best."""
-    from contextlib import ExitStack
-
-    from l0dist.cli.progress import progress_bar
-    from l0dist.formats.reading import read_array
-    from l0dist.solvers.driver import Hooks
-    from l0dist.store.problems import is_problem_store
-    from l0dist.store.reading import read
-    from l0dist.sweeps.run import sweep as run_sweep
+    if not scheduler:
+        launch_ahead(context, workers)
+    with lasting_imports():
+        from l0dist.cli.progress import progress_bar
+        from l0dist.formats.reading import read_array
+        from l0dist.solvers.driver import Hooks
+        from l0dist.store.problems import is_problem_store
+        from l0dist.store.reading import read
+        from l0dist.sweeps.run import sweep as run_sweep
 
     axes_of_grid = parse_grid(grid)
     fixed = options.parse_settings(settings)

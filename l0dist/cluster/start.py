@@ -8,7 +8,8 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from l0dist.cluster.machine import (
@@ -31,6 +32,8 @@ QUIET_DASK: dict[str, Any] = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
 }
+#: A scan with more k-space than this will almost surely need workers.
+LARGE_SCAN_BYTES = 2**27
 _START_SECONDS = 120
 _WORKER_ENVIRONMENT = {
     # Dask supplies the parallelism, whatever the parent's environment asks of these libraries.
@@ -48,12 +51,14 @@ _WORKER_ENVIRONMENT = {
 
 
 class Launcher:
-    """The process that forks and supervises the workers. Made early, it imports while we read."""
+    """The process that forks and supervises the workers."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._closed = False
         self._process = self._spawn()
+        #: It has been neither given orders nor closed.
+        self.is_spare = True
 
     @staticmethod
     def _spawn() -> "subprocess.Popen[bytes]":
@@ -68,7 +73,7 @@ class Launcher:
 
     def start_workers(self, client: "Client", count: int, **options: Any) -> None:
         """Return once they have all joined; from then on, replace the launcher if it dies."""
-        orders = pickle.dumps((count, options))
+        self.is_spare, orders = False, pickle.dumps((count, options))
         self._send(orders)
         deadline = time.monotonic() + _START_SECONDS
         while len(client.nthreads()) < count:
@@ -97,9 +102,34 @@ class Launcher:
         """End the workers at once. They hold nothing that is not in a store."""
         with self._lock:
             if not self._closed:
-                self._closed = True
+                self._closed, self.is_spare = True, False
                 self._process.terminate()
                 self._process.communicate()
+
+
+_ahead: ContextVar[Launcher | None] = ContextVar("launcher", default=None)
+
+
+def _spare_launcher() -> Launcher | None:
+    launcher = _ahead.get()
+    return launcher if launcher and launcher.is_spare else None
+
+
+@contextmanager
+def launching_ahead() -> Iterator[None]:
+    """Start the launcher of this block's embedded cluster now, so that it imports while we work."""
+    with closing(_spare_launcher() or Launcher()) as launcher:
+        token = _ahead.set(launcher)
+        try:
+            yield
+        finally:
+            _ahead.reset(token)
+
+
+def cancel_launch() -> None:
+    """End any launcher that was started ahead, once no cluster proves to be needed."""
+    if launcher := _spare_launcher():
+        launcher.close()
 
 
 @contextmanager
@@ -118,7 +148,7 @@ def embedded_cluster(
     limit = parse_memory(memory_limit) or machine_memory() // count
     if limit < IDLE_BYTES:
         raise InputError(f"a worker needs at least {format_memory(IDLE_BYTES)} of memory")
-    launcher = launcher or Launcher()
+    launcher = launcher or _spare_launcher() or Launcher()
     with ExitStack() as stack:
         stack.callback(launcher.close)
         import dask

@@ -6,7 +6,7 @@ from functools import cached_property
 from numbers import Integral
 
 import numpy as np
-import scipy.fft
+import scipy  # It loads `fft` at first use, which a scan is spared.
 from numpy.typing import ArrayLike
 
 from l0dist.errors import InputError

@@ -10,7 +10,7 @@ those that are finished. `Tasks` runs each step in this process or on a cluster.
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from l0dist.cluster.start import Launcher, embedded_cluster
+from l0dist.cluster.start import LARGE_SCAN_BYTES, cancel_launch, embedded_cluster, launching_ahead
 from l0dist.cluster.tasks import Tasks
 from l0dist.errors import InputError
 from l0dist.formats.contents import Contents, is_numeric
@@ -47,9 +47,6 @@ from l0dist.store.reading import read
 
 if TYPE_CHECKING:
     from distributed import Client
-
-# A scan with this many samples will almost surely need workers.
-_MANY_SAMPLES = 2**24
 
 
 def reconstruct(
@@ -107,9 +104,8 @@ def reconstruct(
     resources = planner.Resources.of(client, workers, memory_limit, split, hooks)
     with ExitStack() as stack:
         hooks = stack.enter_context(shown_in_notebook(hooks))
-        launcher = None
-        if client is None and workers != 0 and np.prod(scan.shape) > _MANY_SAMPLES:
-            launcher = stack.enter_context(closing(Launcher()))  # It imports while we read.
+        if client is None and workers != 0 and 8 * np.prod(scan.shape) > LARGE_SCAN_BYTES:
+            stack.enter_context(launching_ahead())
 
         survey = check(scan, client, hooks)
         scan = with_delays_corrected(scan)
@@ -123,10 +119,9 @@ def reconstruct(
         )
         if client is None and plan.workers:
             import_module("l0dist.store.strict")  # Now, while the workers are importing too.
-            cluster = embedded_cluster(plan.workers, int(plan.memory_limit), launcher=launcher)
-            client = stack.enter_context(cluster)
-        elif launcher:
-            launcher.close()
+            client = stack.enter_context(embedded_cluster(plan.workers, int(plan.memory_limit)))
+        else:
+            cancel_launch()
         clock.lap("start")
 
         tasks = Tasks(client, hooks)

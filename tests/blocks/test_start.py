@@ -1,14 +1,16 @@
+import json
 import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import httpx
 import numpy as np
 import psutil
 import pytest
 
-from l0dist.cluster.start import embedded_cluster
+from l0dist.cluster.start import Launcher, embedded_cluster
 from l0dist.cluster.tasks import Tasks, WorkerLostError
 from l0dist.mri.simulation import simulate
 from l0dist.solvers.driver import NO_HOOKS
@@ -97,3 +99,75 @@ l0dist.reconstruct(simulate((24, 28, 4), 2, 2, centre=12)[0])
 print(sorted({"socket.bind", "os.fork"} & events), sorted({"dask", "zarr"} & set(sys.modules)))
 """
     assert run_script(tmp_path, script) == "[] []\n"
+
+
+@pytest.fixture
+def launchers(monkeypatch):
+    """Each launcher's process, and whether the scan had been opened when it was started."""
+    from l0dist.store import reading
+
+    spawn, read, opened, started = Launcher._spawn, reading.read, [], []
+
+    def spawning():
+        started.append((spawn(), bool(opened)))
+        return started[-1][0]
+
+    monkeypatch.setattr(Launcher, "_spawn", staticmethod(spawning))
+    monkeypatch.setattr(reading, "read", lambda *a, **k: opened.append(a) or read(*a, **k))
+    return started
+
+
+@pytest.mark.parametrize(
+    ("line", "status"),
+    [
+        ("recon in/a.npy a.nii --workers 1", 0),
+        ("recon in {name}.nii --workers 1", 0),
+        ("sweep in/a.npy tuned --grid weight=0.01,0.02 --workers 1", 0),
+        ("recon missing.npy a.nii --workers 1", 2),
+    ],
+)
+def test_a_command_starts_one_launcher_before_reading_and_leaves_none(cli, launchers, line, status):
+    assert cli(line)[0] == status
+    [(process, late)] = launchers
+    assert not late
+    assert process.poll() is not None
+
+
+def test_a_launcher_for_a_large_file_ends_once_the_plan_needs_none(cli, launchers, monkeypatch):
+    from l0dist.reconstruction import pipeline
+
+    assert cli("recon in/a.npy a.nii")[0] == 0
+    assert not launchers
+
+    running, open_output = [], pipeline.open_output
+    monkeypatch.setattr("l0dist.cli.startup.LARGE_SCAN_BYTES", 100)
+    monkeypatch.setattr(
+        pipeline,
+        "open_output",
+        lambda *given: running.append(launchers[0][0].poll() is None) or open_output(*given),
+    )
+    assert cli("recon in/a.npy b.nii")[0] == 0
+    assert running == [False]
+
+
+def test_the_quick_exit_loses_no_output_no_handler_and_no_failure(tmp_path):
+    script = """
+from l0dist.__main__ import main
+import atexit, l0dist.cli.main as cli
+command = cli.main
+cli.main = lambda: atexit.register(open, "handled", "w") and command()
+main()
+"""
+    np.save(tmp_path / "k.npy", simulate((24, 28), 2, 2, centre=12)[0].kspace)
+    buffered = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}
+
+    def run(line, stdout=subprocess.PIPE):
+        command = [sys.executable, "-c", script, *line.split()]
+        return subprocess.run(command, cwd=tmp_path, env=buffered, stdout=stdout, check=False)
+
+    done = run("recon k.npy a.npy --json")
+    assert (done.returncode, json.loads(done.stdout)["output"]) == (0, "a.npy")
+    assert (tmp_path / "handled").exists()
+    assert run("recon k.npy a.npy").returncode == 2
+    with Path("/dev/full").open("w") as full:
+        assert run("--version", full).returncode != 0
