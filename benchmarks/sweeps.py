@@ -99,7 +99,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few points only")
     quick = parser.parse_args().quick
-    long = [] if quick else real_scan(1000, rounds=1, with_bart=False)
+    long = [] if quick else real_scan(1000, rounds=3, with_bart=False)
     short = real_scan(2 if quick else 64, rounds=3, with_bart=True)
     rows = chain(small_points(1000 if quick else 10_000), short, long)
     print_table(["measure", "result", "target", ""], rows)

@@ -12,7 +12,8 @@ from l0dist.sweeps.batches import FAILED
 from l0dist.sweeps.study import HIGHER_IS_BETTER, RERUN, Study
 
 _FLUSH_SECONDS = 1.0
-_FLUSH_BYTES = 2**23
+# Writing a row takes several times its own size in memory, so quick small ones are counted too.
+_FLUSH_BYTES, _FLUSH_ROWS = 2**23, 500
 
 
 class Ledger:
@@ -72,7 +73,8 @@ class Ledger:
     def enter(self, outcomes: Sequence[Outcome]) -> None:
         self._unwritten.extend(outcomes)
         self._bytes += sum(outcome.nbytes for outcome in outcomes)
-        if self._bytes > _FLUSH_BYTES or time.monotonic() - self._flushed > _FLUSH_SECONDS:
+        full = self._bytes > _FLUSH_BYTES or len(self._unwritten) >= _FLUSH_ROWS
+        if full or time.monotonic() - self._flushed > _FLUSH_SECONDS:
             self._flush()
         for outcome in outcomes:
             self._note(outcome.key, outcome.values)
