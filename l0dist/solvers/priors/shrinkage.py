@@ -185,7 +185,11 @@ def _blurred_phase(padded: np.ndarray) -> np.ndarray:
 
 @kernel
 def _average(sums: np.ndarray, phase: np.ndarray, top: int, left: int, target: np.ndarray) -> None:
-    means = sums[:2] / (sums[2:] + _TINY)
+    """It overwrites `sums`."""
+    means = sums[:2]
+    values, weights = means.reshape(-1), sums[2:].reshape(-1)
+    for index in range(len(values)):
+        values[index] /= weights[index] + _TINY
     across = phase.shape[2] // BLOCK
     for row in range(target.shape[0]):
         cosine, sine = phase[0, row + top, left:], phase[1, row + top, left:]
