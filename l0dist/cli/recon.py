@@ -10,7 +10,8 @@ from l0dist.cli.notes import say_notes
 from l0dist.cli.progress import progress_bar, say
 from l0dist.cli.reading import Reading, files_named, reads_scan
 from l0dist.cli.scheduler import SchedulerFlags
-from l0dist.cli.startup import lasting_imports, launch_ahead
+from l0dist.cli.startup import launch_ahead
+from l0dist.cluster.start import lasting_imports
 from l0dist.errors import InputError
 from l0dist.formats.inputs import is_batch
 

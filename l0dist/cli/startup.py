@@ -1,9 +1,7 @@
-"""What shortens the start of a command that reconstructs."""
+"""Starting a command's workers before its own imports."""
 
-import gc
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from pathlib import Path
 
 import typer
 
@@ -14,17 +12,6 @@ def launch_ahead(context: typer.Context, workers: int | None, source: str | None
     """If workers were asked for, or this scan's file is large, let them import while we do."""
     size = 0
     with suppress(OSError, ValueError):  # Its reader will say what is wrong.
-        size = os.stat(source).st_size if source else 0  # noqa: PTH116
+        size = Path(source).stat().st_size if source else 0
     if workers or size > LARGE_SCAN_BYTES:
         context.with_resource(launching_ahead())
-
-
-@contextmanager
-def lasting_imports() -> Iterator[None]:
-    """Search neither now nor later for garbage among what is imported in this block."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()

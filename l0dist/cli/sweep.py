@@ -12,7 +12,8 @@ from l0dist.cli.notes import say_notes
 from l0dist.cli.reading import Reading, files_named, reads_scan
 from l0dist.cli.scheduler import SchedulerFlags
 from l0dist.cli.solve import read_system
-from l0dist.cli.startup import lasting_imports, launch_ahead
+from l0dist.cli.startup import launch_ahead
+from l0dist.cluster.start import lasting_imports
 from l0dist.errors import InputError
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
 """Starting a Dask cluster on this machine, or joining one that runs elsewhere."""
 
+import gc
 import logging
 import os
 import pickle
@@ -48,6 +49,17 @@ _WORKER_ENVIRONMENT = {
     "MALLOC_ARENA_MAX": "2",
     "PYTHONHASHSEED": "6640",
 }
+
+
+@contextmanager
+def lasting_imports() -> Iterator[None]:
+    """Search neither now nor later for garbage among what is imported in this block."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 class Launcher:
@@ -143,6 +155,7 @@ def embedded_cluster(
     """A scheduler in this process and single-threaded workers beside it, all on loopback.
 
     A worker that dies or outgrows its limit is replaced, and none outlives this process.
+    Without a `launcher` of the caller's own, it takes any from `launching_ahead`.
     """
     count = workers or default_workers()
     limit = parse_memory(memory_limit) or machine_memory() // count

@@ -6,7 +6,6 @@ because the parent has ended in whatever way, so does everything here.
 """
 
 import asyncio
-import gc
 import logging
 import multiprocessing
 import os
@@ -20,7 +19,7 @@ from importlib import import_module
 from multiprocessing.connection import wait
 from typing import Any
 
-from l0dist.cluster.start import QUIET_DASK
+from l0dist.cluster.start import QUIET_DASK, lasting_imports
 
 # Imported once, before the fork, rather than in every worker.
 _PRELOADED = (
@@ -99,14 +98,12 @@ def _load_kernels() -> None:
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
     parent = os.getppid()
-    gc.disable()
-    for module in _PRELOADED:
-        import_module(module)
-    if not wait([sys.stdin.fileno()], 0):  # The parent is still reading its scan.
-        with suppress(Exception):  # Whatever is wrong, the first real task will report it.
-            _load_kernels()
-    gc.freeze()
-    gc.enable()
+    with lasting_imports():
+        for module in _PRELOADED:
+            import_module(module)
+        if not wait([sys.stdin.fileno()], 0):  # The parent is still reading its scan.
+            with suppress(Exception):  # Whatever is wrong, the first real task will report it.
+                _load_kernels()
     with suppress(EOFError, SystemExit):
         count, options = pickle.load(sys.stdin.buffer)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit())

@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from l0dist.cluster.start import Launcher, connect_scheduler, embedded_cluster
+from l0dist.cluster.start import connect_scheduler, embedded_cluster, launching_ahead
 from l0dist.errors import InputError, RunError
 from l0dist.service.http.network import Network
 from l0dist.service.jobs.workspace import Workspace
@@ -56,7 +56,8 @@ def serve(configuration: Configuration) -> None:
         stack.enter_context(workspace.owned())
         token, last_port = workspace.identity()
         listener = stack.enter_context(network.listen(last_port))
-        launcher = None if network.scheduler else stack.enter_context(closing(Launcher()))
+        if not network.scheduler:
+            stack.enter_context(launching_ahead())
 
         # These take a second to import, which the workers spend on their own imports.
         from l0dist.service.http.api import Api, Waiters
@@ -69,7 +70,7 @@ def serve(configuration: Configuration) -> None:
 
         roots = Roots([workspace.folder, *configuration.data_roots], workspace.private)
         queue = stack.enter_context(closing(Queue(workspace.queue_file, configuration.max_queued)))
-        link = stack.enter_context(closing(_link(configuration, launcher, stack)))
+        link = stack.enter_context(closing(_link(configuration, stack)))
         dispatcher = Dispatcher(workspace, queue, link)
         metrics = Metrics(queue, link)
         dispatcher.start()
@@ -94,7 +95,7 @@ def serve(configuration: Configuration) -> None:
             raise RunError("the HTTP server stopped")
 
 
-def _link(configuration: Configuration, launcher: Launcher | None, stack: ExitStack) -> "Link":
+def _link(configuration: Configuration, stack: ExitStack) -> "Link":
     import dask
     from distributed import Security
 
@@ -108,7 +109,7 @@ def _link(configuration: Configuration, launcher: Launcher | None, stack: ExitSt
         return Link(connect(), connect)
     stack.enter_context(dask.config.set(_OWN_CLUSTER))
     cluster = embedded_cluster(
-        configuration.workers, configuration.memory_limit, Security.temporary(), launcher=launcher
+        configuration.workers, configuration.memory_limit, Security.temporary()
     )
     return Link(stack.enter_context(cluster), None)
 

@@ -133,6 +133,11 @@ def test_a_command_starts_one_launcher_before_reading_and_leaves_none(cli, launc
     assert process.poll() is not None
 
 
+def test_a_callers_own_launcher_is_still_taken(launchers):
+    with embedded_cluster(1, launcher=Launcher()) as client:
+        assert [client.submit(os.getppid).result()] == [process.pid for process, _ in launchers]
+
+
 def test_a_launcher_for_a_large_file_ends_once_the_plan_needs_none(cli, launchers, monkeypatch):
     from l0dist.reconstruction import pipeline
 
